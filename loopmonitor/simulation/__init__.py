@@ -1,0 +1,30 @@
+"""A seeded closed-loop simulator, for demonstrations, tests and benchmarks.
+
+Describe a `Loop` and `simulate` it, or draw a realistic one with a known fault from `random_case`.
+"""
+
+from loopmonitor.simulation._cases import FAULTS, LOOP_TYPES, Case, random_case
+from loopmonitor.simulation._historian import dead_band, swinging_door
+from loopmonitor.simulation._loops import Loop, Record, Sensor, Valve
+from loopmonitor.simulation._run import simulate, simulate_plant
+from loopmonitor.simulation._signals import Signal, drift, moves, sine, steps
+
+__all__ = [
+    "FAULTS",
+    "LOOP_TYPES",
+    "Case",
+    "Loop",
+    "Record",
+    "Sensor",
+    "Signal",
+    "Valve",
+    "dead_band",
+    "drift",
+    "moves",
+    "random_case",
+    "simulate",
+    "simulate_plant",
+    "sine",
+    "steps",
+    "swinging_door",
+]

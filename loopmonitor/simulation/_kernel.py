@@ -1,0 +1,123 @@
+"""The inner time step of a set of linked loops, compiled by numba."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from loopmonitor.simulation._signals import Floats
+
+KANO, CHOUDHURY, HE = range(3)
+SETPOINT, LOAD, DISTURBANCE, NOISE, MANUAL = range(5)
+SP, PV, OP, POSITION = range(4)
+
+# A `*_rate` is the share of the remaining distance that a first-order lag covers in one step.
+_CONSTANTS = (
+    "gain integrating delay pv0 op0 span kc ki kd derivative_rate p_weight d_weight low high slave master "
+    "band jump form valve_rate curvature stuck_from filter_rate quantum frozen_from frozen_to"
+)
+_STATE = "pv measured filtered op integral slope stem position last_op last_move stop moving direction output"
+LOOP = np.dtype([(name, np.float64) for name in f"{_CONSTANTS} {_STATE}".split()])
+
+
+@njit(cache=True)
+def _move_stem(loop: np.void) -> None:
+    op, band, jump = loop["op"], loop["band"], loop["jump"]
+    move, gap = op - loop["last_op"], op - loop["stem"]
+    sliding_friction = (band - jump) / 2
+    if loop["form"] == CHOUDHURY and jump > 0.0:
+        if loop["moving"] and move * loop["last_move"] <= 0.0:
+            loop["moving"], loop["stop"] = 0.0, loop["last_op"]
+        travel = op - loop["stop"]
+        if loop["moving"] or abs(travel) > (jump if travel * loop["direction"] > 0.0 else band):
+            loop["moving"], loop["direction"] = 1.0, np.sign(move)
+            loop["stem"] = op - loop["direction"] * sliding_friction
+    else:
+        # He's stem sticks again at once; Kano's slides on until OP stops or turns.
+        sliding = loop["form"] == KANO and loop["moving"] and move * loop["direction"] > 0.0
+        loop["moving"] = 0.0
+        if sliding or abs(gap) > (band + jump) / 2:
+            loop["moving"], loop["direction"] = 1.0, loop["direction"] if sliding else np.sign(gap)
+            loop["stem"] = op - loop["direction"] * sliding_friction
+    loop["last_op"], loop["last_move"] = op, move
+
+
+@njit(cache=True)
+def _control(loop: np.void, sp: float, manual: float) -> None:
+    """A positional PID in deviations from rest. The integral stops where OP meets a limit."""
+    sp, pv = sp - loop["pv0"], loop["measured"] - loop["pv0"]
+    change = loop["d_weight"] * sp - pv - loop["slope"]
+    loop["slope"] += loop["derivative_rate"] * change
+    direct = loop["kc"] * (loop["p_weight"] * sp - pv) + loop["kd"] * loop["derivative_rate"] * change
+    if not np.isnan(manual):
+        loop["op"], loop["integral"] = manual, manual - direct
+        return
+    step = loop["ki"] * (sp - pv)
+    wanted = loop["integral"] + direct
+    loop["op"] = min(max(wanted + step / 2, loop["low"]), loop["high"])
+    loop["integral"] += min(max(step, min(loop["low"] - wanted, 0.0)), max(loop["high"] - wanted, 0.0))
+
+
+@njit(cache=True)
+def run(loops: NDArray[np.void], lag_rates: Floats, upsets: Floats, inputs: Floats, every: int) -> Floats:
+    """Step the loops through `inputs[loop, kind, step]`, and return `log[loop, kind, sample]`.
+
+    `lag_rates[loop]` is padded with zeros. A row of `upsets` is (victim, source, load per PV unit).
+    """
+    count, _, length = inputs.shape
+    log = np.empty((count, 4, (length + every - 1) // every))
+    memory = 2
+    for i in range(count):
+        memory = max(memory, int(loops[i]["delay"]) + 2)
+    pipes = np.zeros((count, memory))
+    lags = np.zeros(lag_rates.shape)
+    loads = np.zeros(count)
+    for k in range(length):
+        for i in range(count):
+            loops[i]["pv"] = loops[i]["output"] + inputs[i, DISTURBANCE, k]
+            loads[i] = inputs[i, LOAD, k]
+        for row in range(len(upsets)):
+            loads[int(upsets[row, 0])] += upsets[row, 2] * loops[int(upsets[row, 1])]["pv"]
+        for i in range(count):
+            loop = loops[i]
+            loop["filtered"] += loop["filter_rate"] * (loop["pv"] + inputs[i, NOISE, k] - loop["filtered"])
+            if not loop["frozen_from"] <= k < loop["frozen_to"]:
+                loop["measured"] = loop["pv0"] + loop["filtered"]
+                if loop["quantum"] > 0.0:
+                    loop["measured"] = np.floor(loop["measured"] / loop["quantum"] + 0.5) * loop["quantum"]
+
+            sp = loop["pv0"] + inputs[i, SETPOINT, k]
+            if loop["master"] >= 0.0:
+                master = loops[int(loop["master"])]
+                sp += (master["op"] - master["op0"]) * loop["span"] / 100.0
+            _control(loop, sp, inputs[i, MANUAL, k])
+
+            if k < loop["stuck_from"]:
+                _move_stem(loop)
+            loop["position"] += loop["valve_rate"] * (min(max(loop["stem"], 0.0), 100.0) - loop["position"])
+            flow = loop["position"] - loop["op0"]
+            if loop["slave"] >= 0.0:
+                slave = loops[int(loop["slave"])]
+                flow = 100.0 * slave["pv"] / slave["span"]
+            elif loop["curvature"] != 0.0:
+                flow = np.expm1(loop["curvature"] * flow) / loop["curvature"]
+
+            pipes[i, k % memory] = flow + loads[i]
+            whole = int(loop["delay"])
+            part = loop["delay"] - whole
+            value = (1.0 - part) * pipes[i, (k - whole) % memory] + part * pipes[i, (k - whole - 1) % memory]
+            end = value
+            for j in range(lag_rates.shape[1]):
+                if lag_rates[i, j] > 0.0:
+                    end = lags[i, j] + lag_rates[i, j] * (value - lags[i, j])
+                    value = (lags[i, j] + end) / 2  # the next stage sees this one's mean over the step
+                    lags[i, j] = end
+            loop["output"] = (
+                loop["output"] + loop["gain"] * value if loop["integrating"] else loop["gain"] * end
+            )
+
+            if k % every == 0:
+                log[i, SP, k // every] = sp
+                log[i, PV, k // every] = loop["measured"]
+                log[i, OP, k // every] = loop["op"]
+                log[i, POSITION, k // every] = loop["position"]
+    return log

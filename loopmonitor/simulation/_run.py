@@ -1,0 +1,158 @@
+"""Turn descriptions of loops into records."""
+
+import math
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from loopmonitor.simulation._loops import Loop, Record
+from loopmonitor.simulation._signals import Floats, coloured_noise, evaluate
+
+_STEPS_PER_DELAY = 6
+_MOST_STEPS_PER_SAMPLE = 200
+
+
+def simulate(
+    loop: Loop, duration_s: float, sample_time_s: float, *, seed: int = 0, step_s: float | None = None
+) -> Record:
+    """Simulate one loop. See `simulate_plant` for the arguments."""
+    return simulate_plant({"": loop}, duration_s, sample_time_s, seed=seed, step_s=step_s)[""]
+
+
+def simulate_plant(
+    loops: Mapping[str, Loop],
+    duration_s: float,
+    sample_time_s: float,
+    *,
+    seed: int = 0,
+    step_s: float | None = None,
+) -> dict[str, Record]:
+    """Simulate loops that may disturb each other, and log a snapshot every `sample_time_s`.
+
+    A loop's random signals follow from `seed` and its name alone. `step_s` is the longest inner step,
+    at which the controller also runs; by default it is a sixth of the shortest effective delay.
+    """
+    if not 0 < sample_time_s <= duration_s:
+        raise ValueError("sample_time_s must be above zero and no longer than duration_s")
+    records: dict[str, Record] = {}
+    for names in _linked(loops):
+        linked = {name: loops[name] for name in names}
+        longest = step_s or max(
+            min(map(_effective_delay_s, linked.values())) / _STEPS_PER_DELAY,
+            sample_time_s / _MOST_STEPS_PER_SAMPLE,
+        )
+        every = max(math.ceil(sample_time_s / longest - 1e-9), 1)
+        records |= _simulate_linked(linked, round(duration_s / sample_time_s), sample_time_s, every, seed)
+    return {name: records[name] for name in loops}
+
+
+def _effective_delay_s(loop: Loop) -> float:
+    lags = sorted([*loop.model.lags_s, loop.valve.lag_s, loop.sensor.filter_s])
+    minor_lags = lags if loop.model.integrating else lags[:-1]
+    return loop.model.dead_time_s + sum(minor_lags) or lags[-1] / 5 or math.inf
+
+
+def _linked(loops: Mapping[str, Loop]) -> list[list[str]]:
+    """The sets of loops that must be stepped together."""
+    sets = {name: {name} for name in loops}
+    for name, loop in loops.items():
+        for other in [*loop.upsets, *([loop.slave] if loop.slave else [])]:
+            if other not in loops:
+                raise ValueError(f"loop {name!r} refers to {other!r}, which is not in the plant")
+            joined = sets[name] | sets[other]
+            sets.update(dict.fromkeys(joined, joined))
+    return [sorted(members) for name, members in sets.items() if name == min(members)]
+
+
+def _simulate_linked(
+    loops: Mapping[str, Loop], samples: int, sample_time_s: float, every: int, seed: int
+) -> dict[str, Record]:
+    from loopmonitor.simulation import _kernel  # numba takes a while to import
+
+    step_s = sample_time_s / every
+    t = np.arange(samples * every) / every * sample_time_s
+    index = {name: i for i, name in enumerate(loops)}
+    masters = {loop.slave: index[name] for name, loop in loops.items()}
+    table = np.zeros(len(loops), _kernel.LOOP)
+    lag_rates = np.zeros((len(loops), max(len(loop.model.lags_s) for loop in loops.values())))
+    inputs = np.empty((len(loops), 5, len(t)))
+    for i, (name, loop) in enumerate(loops.items()):
+        links = {"master": masters.get(name, -1), "slave": index[loop.slave] if loop.slave else -1}
+        for key, value in (_constants(loop, step_s) | links).items():
+            table[key][i] = value
+        lag_rates[i, : len(loop.model.lags_s)] = [_rate(lag, step_s) for lag in loop.model.lags_s]
+        streams = np.random.default_rng([seed, zlib.crc32(name.encode())]).spawn(5)
+        inputs[i, _kernel.SETPOINT] = evaluate(loop.setpoint, t, streams[0])
+        inputs[i, _kernel.LOAD] = evaluate(loop.load, t, streams[1])
+        inputs[i, _kernel.DISTURBANCE] = evaluate(loop.disturbance, t, streams[2])
+        inputs[i, _kernel.MANUAL] = evaluate(loop.manual, t, streams[3])
+        inputs[i, _kernel.NOISE] = _noise(loop, len(t), step_s, streams[4])
+    upsets = [
+        (index[name], index[source], 100 * load / loops[source].span)
+        for name, loop in loops.items()
+        for source, load in loop.upsets.items()
+    ]
+    log = _kernel.run(table, lag_rates, np.array(upsets, dtype=np.float64).reshape(-1, 3), inputs, every)
+    return {
+        name: Record(
+            t=np.arange(samples) * float(sample_time_s),
+            sp=log[i, _kernel.SP],
+            pv=log[i, _kernel.PV],
+            op=log[i, _kernel.OP],
+            auto=np.isnan(inputs[i, _kernel.MANUAL, ::every]) & (loops[name].pid is not None),
+            position=log[i, _kernel.POSITION],
+        )
+        for name, i in index.items()
+    }
+
+
+def _noise(loop: Loop, size: int, step_s: float, rng: np.random.Generator) -> Floats:
+    sensor = loop.sensor
+    if not sensor.noise:
+        return np.zeros(size)
+    if not sensor.noise_time_s:
+        return sensor.noise * rng.standard_normal(size)
+    return sensor.noise * coloured_noise(size, sensor.noise_time_s / step_s, rng)
+
+
+def _rate(lag_s: float, step_s: float) -> float:
+    return -math.expm1(-step_s / lag_s) if lag_s > 0 else 1.0
+
+
+def _inline_rate(lag_s: float, step_s: float) -> float:
+    """For a lag whose output is used within the same step: its mean delay is then exactly `lag_s`."""
+    return step_s / (lag_s + step_s)
+
+
+def _constants(loop: Loop, step_s: float) -> dict[str, float]:
+    model, pid, valve, sensor = loop.model, loop.pid, loop.valve, loop.sensor
+    if model.leads_s or model.unstable_lag_s or model.underdamped:
+        raise ValueError("the plant simulator takes only a gain, lags, dead time and an integrator")
+    kc, ti_s, td_s = (pid.kc, pid.ti_s, pid.td_s) if pid else (0.0, None, 0.0)
+    return {
+        "gain": model.gain * (step_s if model.integrating else 1.0),
+        "integrating": model.integrating,
+        "delay": max(model.dead_time_s / step_s - 0.5, 0.0),  # holding OP for a step adds the other half
+        "pv0": loop.pv,
+        "span": loop.span,
+        **dict.fromkeys(("op0", "op", "integral", "stem", "position", "last_op", "stop"), loop.op),
+        "kc": kc,
+        "ki": kc * step_s / ti_s if ti_s else 0.0,
+        "kd": kc * td_s / step_s,
+        "derivative_rate": _inline_rate(pid.derivative_filter * td_s if pid else 0.0, step_s),
+        "p_weight": loop.form != "I-PD",
+        "d_weight": loop.form == "PID",
+        "low": loop.op_limits[0],
+        "high": loop.op_limits[1],
+        "band": valve.band_pct,
+        "jump": valve.jump_pct,
+        "form": ("kano", "choudhury", "he").index(valve.form),
+        "valve_rate": _inline_rate(valve.lag_s, step_s),
+        "curvature": math.log(valve.rangeability) / 100,
+        "stuck_from": valve.stuck_from_s / step_s,
+        "filter_rate": _inline_rate(sensor.filter_s, step_s),
+        "quantum": sensor.quantum,
+        "frozen_from": max(sensor.frozen_s[0] / step_s, 1.0),
+        "frozen_to": sensor.frozen_s[1] / step_s,
+    }
