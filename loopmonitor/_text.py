@@ -1,0 +1,48 @@
+"""Words and numbers as every report shows them."""
+
+from __future__ import annotations
+
+import math
+
+_TITLES = {
+    "manual": "In manual",
+    "saturation": "Output at its limit",
+    "quantisation": "Coarse measurement",
+    "noise": "Noisy measurement",
+    "stiction": "Sticky valve",
+    "dead_band": "Valve dead band",
+    "external_oscillation": "Oscillation from outside",
+    "nonlinear_gain": "Gain changes with load",
+    "insufficient_data": "Too little data",
+    "error": "Not audited",
+}
+
+
+def diagnosis_title(code: str) -> str:
+    """A heading for a finding's code or a loop's status: `stiction` is "Sticky valve"."""
+    return _TITLES.get(code) or code.replace("_", " ").capitalize()
+
+
+def _figures(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def format_duration(seconds: float) -> str:
+    """A time in the unit that an engineer would say it in: "45 s", "12.5 min", "3 h"."""
+    for unit, size, least in (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 3)):
+        if abs(seconds) >= least * size:
+            return f"{_figures(seconds / size)} {unit}"
+    return f"{_figures(seconds)} s"
+
+
+def format_metric(key: str, value: float | None) -> str:
+    """A metric with the unit that its key's ending gives; a dash where it was not measured."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if key.endswith("_fraction"):
+        return f"{round(100 * value, 1):g} %"
+    if key.endswith("_pct"):
+        return f"{_figures(value)} %"
+    if key.endswith("_s"):
+        return format_duration(value)
+    return _figures(value)
