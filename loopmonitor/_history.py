@@ -2,9 +2,119 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+
+class ScorePoint(NamedTuple):
+    """The score of the plant or an area in the audit whose window closed at `end`."""
+
+    end: datetime
+    score: int | None
+    report: str | None = None
+    """That audit's folder, relative to this report's, such as `../2026-03-14_0600`. None if it has none."""
+
+
+class LoopPoint(NamedTuple):
+    """One loop in the audit whose window closed at `end`."""
+
+    end: datetime
+    score: int | None
+    diagnosis: str
+    """The leading finding's code, `healthy`, or the status of a loop that has no score."""
+    variability: float | None = None
+    """The standard deviation of SP - PV, in PV units."""
+    travel: float | None = None
+    """How far OP moved in an hour."""
+    report: str | None = None
+    """As `ScorePoint.report`."""
+
+
+@dataclass(frozen=True)
+class Acknowledgement:
+    """An engineer's word that a fault is known. It lapses when the fault is fixed, or at `until`."""
+
+    note: str
+    author: str
+    made: datetime
+    until: datetime | None = None
+    """Set for a snooze."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A finding that stands, and since when."""
+
+    code: str
+    since: datetime
+    """The start of the first window in the unbroken run of audits that found it."""
+    audits: int
+    """How many audits have found it since."""
+    acknowledgement: Acknowledgement | None = None
+
+
+@dataclass(frozen=True)
+class Change:
+    """How a loop differs from the last report."""
+
+    loop: str
+    kind: Literal["new", "worse", "fixed"]
+    code: str
+    """The finding that came, grew or went."""
+    score_before: int | None
+    score: int | None
+
+
+@dataclass(frozen=True)
+class BeforeAfter:
+    """Medians of the audits on each side of a retuning or a repair; each pair is (before, after)."""
+
+    at: datetime
+    event: str
+    """What happened, such as "Settings changed" or the engineer's note."""
+    audits: tuple[int, int]
+    score: tuple[float | None, float | None]
+    variability: tuple[float | None, float | None]
+    travel: tuple[float | None, float | None]
+    summary: str
+    """The outcome in a sentence."""
+
+
+@dataclass(frozen=True)
+class LoopHistory:
+    """One loop over time."""
+
+    points: Sequence[LoopPoint] = ()
+    """Oldest first; the last is this audit."""
+    faults: Mapping[str, Fault] = field(default_factory=dict)
+    """By code: one for each of this audit's findings, or of the last audit that could judge the loop."""
+    before_after: Sequence[BeforeAfter] = ()
+    """Newest first."""
+
+    @property
+    def acknowledged(self) -> bool:
+        """The loop has faults and all are known, so it should not head a list."""
+        return bool(self.faults) and all(fault.acknowledgement for fault in self.faults.values())
 
 
 @dataclass(frozen=True)
 class History:
-    """What the store knows of the audits up to this one."""
+    """What the store knows of one job's audits, up to and including this one. Times are UTC."""
+
+    job: str = ""
+    plant: Sequence[ScorePoint] = ()
+    """Oldest first; the last is this audit."""
+    areas: Mapping[str, Sequence[ScorePoint]] = field(default_factory=dict)
+    loops: Mapping[str, LoopHistory] = field(default_factory=dict)
+    changes: Sequence[Change] = ()
+    """Since the last report: new, then worse, then fixed. Empty in the first."""
+    index: str | None = None
+    """The page that lists the job's runs, relative to this report's folder."""
+    assets: str | None = None
+    """A folder, relative to this report's, for files that all runs share, such as the chart script."""
+
+    def loop(self, name: str) -> LoopHistory:
+        """The history of the loop of that name; empty if there is none."""
+        return self.loops.get(name) or LoopHistory()

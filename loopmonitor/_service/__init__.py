@@ -1,0 +1,1 @@
+"""Scheduled audits. Every command reads `_sections`, so this file imports nothing."""
