@@ -12,12 +12,23 @@ from loopmonitor._errors import InputError, LoopMonitorError, ServiceError, Sour
 from loopmonitor.hookspecs import hookimpl
 
 if TYPE_CHECKING:
-    from loopmonitor._api import audit, read_loop, write_report
+    from loopmonitor._api import audit, read_loop, write_document, write_report
     from loopmonitor._config import Config, load_config
     from loopmonitor._connector import Connector, Source
+    from loopmonitor._courier import Courier, Digest, Refusal
     from loopmonitor._data import LoopData, Samples, Span, TagInfo, Window, runs
     from loopmonitor._extensions import Context, LoopAnalysis, PlantAnalysis, PlantOutcome, Reporter
     from loopmonitor._files import atomic_write, safe_file_name
+    from loopmonitor._history import (
+        Acknowledgement,
+        BeforeAfter,
+        Change,
+        Fault,
+        History,
+        LoopHistory,
+        LoopPoint,
+        ScorePoint,
+    )
     from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table, thin
     from loopmonitor._plugins import Plugins
     from loopmonitor._results import (
@@ -31,15 +42,26 @@ if TYPE_CHECKING:
         SourceReport,
     )
     from loopmonitor._settings import LoopSpec, Section
-    from loopmonitor._text import diagnosis_title, format_duration, format_metric
+    from loopmonitor._text import diagnosis_title, format_duration, format_metric, format_number
     from loopmonitor._trend import Trend
 
 _HOMES = {
-    "_api": ("audit", "read_loop", "write_report"),
+    "_api": ("audit", "read_loop", "write_document", "write_report"),
     "_config": ("Config", "load_config"),
     "_connector": ("Connector", "Source"),
     "_data": ("LoopData", "Samples", "Span", "TagInfo", "Window", "runs"),
     "_extensions": ("Context", "LoopAnalysis", "PlantAnalysis", "PlantOutcome", "Reporter"),
+    "_courier": ("Courier", "Digest", "Refusal"),
+    "_history": (
+        "Acknowledgement",
+        "BeforeAfter",
+        "Change",
+        "Fault",
+        "History",
+        "LoopHistory",
+        "LoopPoint",
+        "ScorePoint",
+    ),
     "_files": ("atomic_write", "safe_file_name"),
     "_panels": ("Chart", "Document", "Heatmap", "Panel", "Series", "Table", "thin"),
     "_plugins": ("Plugins",),
@@ -54,24 +76,33 @@ _HOMES = {
         "SourceReport",
     ),
     "_settings": ("LoopSpec", "Section"),
-    "_text": ("diagnosis_title", "format_duration", "format_metric"),
+    "_text": ("diagnosis_title", "format_duration", "format_metric", "format_number"),
     "_trend": ("Trend",),
 }
 
 __all__ = [
+    "Acknowledgement",
     "Audit",
+    "BeforeAfter",
+    "Change",
     "Chart",
     "Config",
     "Connector",
     "Context",
+    "Courier",
     "Deduction",
+    "Digest",
     "Document",
+    "Fault",
     "Finding",
     "Heatmap",
+    "History",
     "InputError",
     "LoopAnalysis",
     "LoopData",
+    "LoopHistory",
     "LoopMonitorError",
+    "LoopPoint",
     "LoopResult",
     "LoopSpec",
     "Metric",
@@ -81,8 +112,10 @@ __all__ = [
     "PlantAnalysis",
     "PlantOutcome",
     "Plugins",
+    "Refusal",
     "Reporter",
     "Samples",
+    "ScorePoint",
     "Section",
     "Series",
     "ServiceError",
@@ -99,12 +132,14 @@ __all__ = [
     "diagnosis_title",
     "format_duration",
     "format_metric",
+    "format_number",
     "hookimpl",
     "load_config",
     "read_loop",
     "runs",
     "safe_file_name",
     "thin",
+    "write_document",
     "write_report",
 ]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from loopmonitor._data import Samples, TagInfo, Window
-from loopmonitor._settings import ModeMap, Section
+from loopmonitor._settings import Section
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,13 @@ class Source:
     """Where relative paths start."""
     timezone: str = "UTC"
     """The plant's zone, for times that name none."""
-    modes: ModeMap | None = None
+    modes: Mapping[str, str] | None = None
     pattern: str | None = None
     """A regular expression with groups `loop` and `role`, for tags that discovery cannot pair."""
+    type: str | None = None
+    """The type of its loops, where the user gave one for them all."""
+    indicators: tuple[str, ...] | None = None
+    """Tags in no loop to search for shared oscillations; None leaves them to discovery."""
 
 
 class Connector(ABC):

@@ -18,12 +18,12 @@ class Plugins:
     """
 
     def __init__(self, *extra: object) -> None:
-        self._extra = extra
+        self.extra = extra
         self._found: dict[str, dict[str, list[Any]]] = {}
         self.problems: list[str] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Plugins, self._extra
+        return Plugins, self.extra
 
     @cached_property
     def _manager(self) -> pluggy.PluginManager:
@@ -34,7 +34,7 @@ class Plugins:
                 manager.register(entry.load(), entry.name)
             except Exception as error:
                 self.problems.append(f"Plugin {entry.name!r} could not be loaded: {describe(error)}")
-        for plugin in self._extra:
+        for plugin in self.extra:
             manager.register(plugin, getattr(plugin, "__name__", type(plugin).__name__))
         return manager
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, ClassVar, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from loopmonitor._errors import nearest
+from loopmonitor._modes import NUMERIC_MODES, mode_key, mode_meaning
 
 
 class Section(BaseModel):
@@ -38,8 +40,47 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _loop_type(name: str) -> str:
+    known = {"analyser": "quality", "analyzer": "quality", "composition": "quality"}.get(
+        name.lower(), name.lower()
+    )
+    if known not in LOOP_TYPES:
+        raise ValueError(f"unknown loop type {name!r}{nearest(name, LOOP_TYPES)}")
+    return known
+
+
+def _pattern(text: str) -> str:
+    try:
+        groups = re.compile(text).groupindex
+    except re.error as error:
+        raise ValueError(f"not a regular expression: {error}") from None
+    if not {"loop", "role"} <= groups.keys():
+        raise ValueError("needs the groups (?P<loop>...) and (?P<role>...)")
+    return text
+
+
+def _mode_map(value: object) -> dict[str, str]:
+    """A table of meanings, the name of a vendor's table, or the flag's spelling `1=auto,0=manual`."""
+    if isinstance(value, str) and "=" in value:
+        value = dict(pair.partition("=")[::2] for pair in value.split(","))
+    if isinstance(value, str):
+        if value.lower() not in NUMERIC_MODES:
+            raise ValueError(f"unknown table of modes {value!r}{nearest(value, NUMERIC_MODES)}")
+        value = NUMERIC_MODES[value.lower()]
+    if not isinstance(value, dict):
+        raise ValueError('write it like { 1 = "auto", 0 = "manual" }')
+    meanings = {}
+    for key, word in value.items():
+        if (meaning := mode_meaning(str(word))) is None:
+            raise ValueError(f'the mode {key!r} must stand for "auto" or "manual"')
+        meanings[mode_key(key)] = meaning
+    return meanings
+
+
+LOOP_TYPES = ("flow", "pressure", "level", "temperature", "quality", "speed", "other")
+LoopType = Annotated[str, AfterValidator(_loop_type)]
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
-ModeMap = dict[str, Literal["auto", "manual"]] | Literal["deltav", "fieldbus", "experion", "pid_compact"]
+ModeMap = Annotated[dict[str, str], BeforeValidator(_mode_map)]
 
 
 class PlantSettings(Section):
@@ -52,10 +93,25 @@ class PlantSettings(Section):
 class AuditSettings(Section):
     key = "audit"
 
-    workers: int | None = Field(None, ge=1, description="Processes; the default is one a core.")
+    workers: int | None = Field(
+        None, ge=0, le=256, description="Processes: one a core by default, 0 for none."
+    )
     scheduler: str | None = Field(None, description="Address of a Dask scheduler to run on.")
     loop_timeout_s: float = Field(120.0, gt=0, description="A loop that takes longer is given up.")
-    indicators: bool = Field(True, description="Look for shared oscillations in tags that are in no loop.")
+    max_readers: int = Field(
+        4, ge=1, description="How many of a cluster's workers may read a historian at once."
+    )
+    discover: bool = Field(False, description="Audit the loops that can be found as well as those listed.")
+
+
+class SourceKeys(Section):
+    """The keys of `[sources.NAME]` that the host reads, whatever the connector."""
+
+    connector: str
+    modes: ModeMap | None = None
+    pattern: Annotated[str, AfterValidator(_pattern)] | None = None
+    type: LoopType | None = None
+    indicators: tuple[str, ...] | None = None
 
 
 class LoopSpec(Section):
@@ -63,7 +119,7 @@ class LoopSpec(Section):
 
     name: str
     source: str = ""
-    pv: str = Field(min_length=1)
+    pv: str = ""
     op: str | None = None
     """None only for an indicator: a tag that is in no loop."""
     sp: str | None = None
@@ -72,7 +128,7 @@ class LoopSpec(Section):
     """The valve's position feedback."""
     extra: dict[str, str] = {}
     """More tags by role: `kc`, `ti`, `td`, `relay`, `running`, or a name of the user's such as `rate`."""
-    type: str = "other"
+    type: LoopType = "other"
     """flow, pressure, level, temperature, quality, speed or other; by default from the ISA letters."""
     objective: Literal["tight", "averaging"] | None = None
     """Whether PV should hold SP or soak up surges. None: the user has not said."""

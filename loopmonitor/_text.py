@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 _TITLES = {
     "manual": "In manual",
@@ -27,6 +28,13 @@ def _figures(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def format_number(value: float | None) -> str:
+    """A table's cell: a whole number as it is, any other to four figures, and a dash for none."""
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
 def format_duration(seconds: float) -> str:
     """A time in the unit that an engineer would say it in: "45 s", "12.5 min", "3 h"."""
     for unit, size, least in (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 3)):
@@ -46,3 +54,8 @@ def format_metric(key: str, value: float | None) -> str:
     if key.endswith("_s"):
         return format_duration(value)
     return _figures(value)
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """The first few of `items`, and how many more there are."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -9,7 +9,7 @@ import pluggy
 if TYPE_CHECKING:
     import click
 
-    from loopmonitor import Connector, LoopAnalysis, PlantAnalysis, Reporter, Section
+    from loopmonitor import Connector, Courier, LoopAnalysis, PlantAnalysis, Reporter, Section
 
 __all__ = ["hookimpl"]
 
@@ -53,7 +53,7 @@ def register_tuning_rules() -> list[Any]:
 
 
 @_hookspec
-def register_couriers() -> list[Any]:
+def register_couriers() -> list[type[Courier]]:
     """Ways to deliver a scheduled report, such as mail."""
 
 

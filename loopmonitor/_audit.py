@@ -1,0 +1,252 @@
+"""An audit from end to end: read each source, evaluate its loops, look across the plant, rank."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from loopmonitor._config import Config
+from loopmonitor._connector import Connector
+from loopmonitor._data import Window
+from loopmonitor._errors import InputError
+from loopmonitor._evaluate import Evaluated, Task, in_order
+from loopmonitor._extensions import Context
+from loopmonitor._inventory import (
+    Inventory,
+    Reading,
+    listed_loops,
+    no_loop_error,
+    read_batch,
+    take_inventory,
+    window_for,
+)
+from loopmonitor._json import to_datetime
+from loopmonitor._plugins import describe
+from loopmonitor._pool import Pool, default_workers
+from loopmonitor._results import Audit, Finding, LoopResult, SourceReport
+from loopmonitor._score import ranked, scored
+from loopmonitor._secrets import scrub
+from loopmonitor._settings import LoopSpec
+from loopmonitor._text import listing
+
+_log = logging.getLogger("loopmonitor")
+
+Earlier = Callable[[str], Mapping[str, Sequence[Mapping[str, Any]]]]
+Progress = Callable[[int, int], None]
+
+
+def run_audit(
+    config: Config,
+    window: Window | None = None,
+    *,
+    select: Callable[[LoopSpec], bool] | None = None,
+    charts: bool = True,
+    workers: int | None = None,
+    earlier: Earlier | None = None,
+    progress: Progress | None = None,
+) -> Audit:
+    """Audit the plant. A source that fails costs its own loops; if every source does, its error is raised.
+
+    `workers` overrides the configuration; 0 keeps the work in this process.
+    """
+    window = window or Window()
+    sizes = (workers, config.audit.workers, default_workers())
+    size = 0 if config.audit.scheduler else next(size for size in sizes if size is not None)
+    with ExitStack() as stack:
+        pool = stack.enter_context(Pool(size, config.plugins, config.audit.loop_timeout_s))
+        readings = [_open(config, stack.enter_context(config.connect(name))) for name in config.sources]
+        _plan(config, readings, window, select, charts, earlier)
+        if config.audit.scheduler:
+            from loopmonitor._cluster import evaluate_on_cluster
+
+            results = evaluate_on_cluster(config, readings)
+        else:
+            results = pool.map(task for reading in readings for task in _read(reading))
+        total, done = sum(len(reading.tasks) for reading in readings), []
+        for evaluated in results:
+            done.append(evaluated)
+            if progress:
+                progress(len(done), total)
+    _refuse_if_nothing_was_read(config, readings, done)
+    return _assemble(config, readings, done, window, charts)
+
+
+def _open(config: Config, connector: Connector) -> Reading:
+    reading = Reading(connector, Inventory(listed_loops(config, connector.source.name)))
+    try:
+        reading.inventory = take_inventory(config, connector)
+    except Exception as error:
+        reading.fail(error)
+    return reading
+
+
+def _plan(
+    config: Config,
+    readings: Sequence[Reading],
+    window: Window,
+    select: Callable[[LoopSpec], bool] | None,
+    charts: bool,
+    earlier: Earlier | None,
+) -> None:
+    names = Counter(spec.name for r in readings for spec in (*r.inventory.loops, *r.inventory.indicators))
+    # Trends are held until the pages are written: 120 kB a loop, and less in a very large plant.
+    trend_points = min(max(8_000_000 // (names.total() or 1), 1500), 10_000) if charts else 0
+    for reading in readings:
+        inventory, connector = reading.inventory, reading.connector
+        loops = [spec for spec in inventory.loops if select is None or select(spec)]
+        own_window = window
+        try:
+            if loops and not reading.error:
+                own_window = window_for(connector, window)
+        except Exception as error:
+            reading.fail(error)
+        for spec in loops + (inventory.indicators if loops else []):
+            if names[spec.name] > 1 and not (spec.op and _is_listed(config, spec)):
+                spec = spec.model_copy(update={"name": f"{spec.name} ({connector.source.name})"})
+            reading.tasks.append(
+                Task(
+                    spec,
+                    own_window,
+                    fill_window=own_window == window and not connector.bounded,
+                    sections=config.sections(spec),
+                    trend_points=trend_points,
+                    earlier=earlier(spec.name) if earlier and spec.op else {},
+                )
+            )
+
+
+def _is_listed(config: Config, spec: LoopSpec) -> bool:
+    return spec.name in config.loops and config.loops[spec.name].source == spec.source
+
+
+def _read(reading: Reading) -> Iterator[Task | Evaluated]:
+    for batch in reading.batches():
+        try:
+            # Once a source has failed, asking again for every batch would only multiply the timeouts.
+            ready = [] if reading.error else list(read_batch(reading.connector, batch, reading.missing))
+        except Exception as error:
+            reading.fail(error)
+        yield from reading.lost(batch) if reading.error else ready
+
+
+def _is_loop(evaluated: Evaluated) -> bool:
+    return "op" in evaluated.result.tags or not evaluated.result.tags.get("pv")
+
+
+def _refuse_if_nothing_was_read(
+    config: Config, readings: Sequence[Reading], done: Sequence[Evaluated]
+) -> None:
+    loops = sorted(filter(_is_loop, done), key=lambda item: item.result.name)
+    errors = [reading.error for reading in readings if reading.error]
+    if errors and all(item.result.status == "error" for item in loops):
+        raise type(errors[0])("; ".join(map(str, errors)))
+    if not any(reading.inventory.loops for reading in readings):
+        raise no_loop_error(config, [tag for reading in readings for tag in reading.inventory.unpaired])
+    if not loops:
+        raise InputError(f"{config.label}: none of its loops matches the loops and areas asked for")
+    if all(item.bad_input for item in loops):
+        raise InputError(f"{config.label}: {loops[0].result.reason}")
+
+
+def _assemble(
+    config: Config, readings: Sequence[Reading], done: list[Evaluated], window: Window, charts: bool
+) -> Audit:
+    done.sort(key=lambda item: item.result.name)
+    loops = {item.result.name: item for item in done if _is_loop(item)}
+    indicators = [item.result for item in done if not _is_loop(item) and item.result.status == "ok"]
+    warnings = [f"Source {r.connector.source.name} could not be read: {r.error}" for r in readings if r.error]
+    for reading in readings:
+        warnings += [*reading.connector.warnings, *reading.inventory.warnings]
+        for what, tags in (
+            ("were not found", reading.missing),
+            ("are in no loop", reading.inventory.unpaired),
+        ):
+            if tags:
+                warnings.append(
+                    f"Tags of source {reading.connector.source.name} that {what}: {listing(tags)}."
+                )
+
+    groups, panels = [], []
+    context = Context(sections=config.sections(), charts=charts, plugins=config.plugins)
+    for analysis in config.plugins.collect("register_plant_analyses"):
+        try:
+            judged = [item.result for item in loops.values() if item.result.status == "ok"]
+            outcome = analysis.run(judged, indicators, context)
+            loops |= {
+                result.name: _with_findings(loops[result.name], outcome.findings[result.name])
+                for result in judged
+                if outcome.findings.get(result.name)
+            }
+            groups += outcome.oscillation_groups
+            panels += outcome.panels
+        except Exception as error:
+            _log.debug("plant analysis %s failed", analysis.name, exc_info=True)
+            warnings.append(f"The plant analysis {analysis.name} failed: {describe(error)}")
+
+    results = ranked(replace(item.result, for_plant={}) for item in loops.values())
+    analyses = in_order(config.plugins.collect("register_loop_analyses"))
+    start_s, end_s = _extent(list(loops.values()), window)
+    return Audit(
+        start=None if start_s is None else to_datetime(start_s),
+        end=None if end_s is None else to_datetime(end_s),
+        loops=results,
+        oscillation_groups=groups,
+        warnings=[
+            scrub(text) for text in dict.fromkeys(warnings + _summary(results) + config.plugins.problems)
+        ],
+        sources=[_report(reading) for reading in readings],
+        plant=config.plant.name,
+        timezone=config.plant.timezone,
+        metrics=[metric for analysis in analyses for metric in analysis.metrics],
+        panels=panels,
+    )
+
+
+def _with_findings(item: Evaluated, added: Sequence[Finding]) -> Evaluated:
+    codes = {finding.to_json()["code"] for finding in added}
+    kept = [finding for finding in item.result.findings if finding.code not in codes]
+    return replace(item, result=scored(item.result, [*kept, *added], item.shortfalls))
+
+
+def _extent(loops: Sequence[Evaluated], window: Window) -> tuple[float | None, float | None]:
+    dated = [item.span for item in loops if item.span and not item.result.elapsed]
+    spans = dated or [item.span for item in loops if item.span]
+    if not spans:
+        return window.start_s, window.end_s
+    return (
+        min(span.start_s for span in spans) if window.start_s is None else window.start_s,
+        max(span.end_s for span in spans) if window.end_s is None else window.end_s,
+    )
+
+
+def _summary(results: Sequence[LoopResult]) -> list[str]:
+    """The loops' own warnings that the reader of the whole plant must not miss."""
+    lines = []
+    for marker, told in (
+        ("Unknown mode", "Unknown mode values were not taken as automatic in"),
+        ("holds text", "Text in a numeric tag was taken as bad data in"),
+        ("analysis failed", "An analysis failed, so the verdict may be incomplete, in"),
+        ("far from all the others", "Stray times were left out in"),
+        ("Only the newest", "The record was too long to audit whole in"),
+    ):
+        hits = [(r.name, text) for r in results for text in r.warnings if marker in text]
+        if hits:
+            names = sorted({name for name, _ in hits})
+            lines.append(f"{told} {listing(names, 5)}. {min(hits)[0]}: {min(hits)[1]}")
+    return lines
+
+
+def _report(reading: Reading) -> SourceReport:
+    source = reading.connector.source
+    return SourceReport(
+        name=source.name,
+        connector=source.connector,
+        error=str(reading.error) if reading.error else None,
+        notes=[scrub(note) for note in dict.fromkeys(reading.connector.notes)],
+        missing_tags=sorted(set(reading.missing)),
+        unpaired_tags=reading.inventory.unpaired,
+    )

@@ -1,0 +1,99 @@
+"""Choosing one even clock for a loop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmonitor._data import Floats, Window
+from loopmonitor._text import format_duration
+
+# 58 days at 1 s. A loop of this length needs about 1 GB while it is analysed.
+MAX_SAMPLES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    start_s: float
+    step_s: float
+    length: int
+
+    def index(self, time: Floats) -> Floats:
+        """Times counted in steps from the start; those within rounding of a grid point land on it."""
+        exact = (time - self.start_s) / self.step_s
+        whole = np.rint(exact)
+        return np.where(np.abs(exact - whole) < 0.02, whole, exact)
+
+
+def spacing(time: Floats) -> tuple[float, bool]:
+    """The interval at which a tag is scanned, and whether it was stored at every scan."""
+    gaps = np.diff(time)
+    gaps = gaps[gaps > 0]
+    if len(gaps) == 0:
+        return math.inf, False
+    if gaps.max() - gaps.min() < 1e-3 * gaps[0]:
+        return _tidy(float(gaps.mean())), len(gaps) >= 10
+    low, median = np.quantile(gaps, [0.15, 0.5], method="lower")
+    usual = gaps[np.abs(gaps - median) < 0.6 * median]
+    if len(usual) >= max(0.9 * len(gaps), 10):
+        steady = np.mean(np.abs(usual - median) < 1e-3 * median) > 0.9
+        return _tidy(float(median if steady else usual.mean())), True
+    # Stored on change: the shortest intervals show the scan. The floor bounds the grid for bursts.
+    return _tidy(float(max(low, median / 20))), False
+
+
+def _tidy(step: float) -> float:
+    rounded = float(f"{step:.3g}")
+    return rounded if abs(rounded - step) < 2e-5 * step else step
+
+
+def make_grid(pv: Floats, op: Floats, window: Window, *, fill_window: bool) -> tuple[Grid, list[str]]:
+    """The grid for samples at these times, and notes on any that it leaves out.
+
+    With `fill_window` it spans the window, so that missing data counts as missing; otherwise only the data.
+    """
+    notes = []
+    step, regular = spacing(pv)
+    if not regular and len(op) > 30:
+        step = min(step, max(spacing(op)[0], step / 20 if len(pv) > 30 else 0))
+    if not math.isfinite(step):
+        return Grid(float(pv[0]) if len(pv) else 0.0, 1.0, min(len(pv), 1)), []
+
+    inside = pv if window.start_s is None else pv[pv >= window.start_s]
+    body = _without_strays(inside)
+    if strays := len(inside) - len(body):
+        notes.append(f"{strays} PV samples lie far from all the others in time and were left out.")
+    anchor = float(body[0] if len(body) else window.start_s or pv[0])
+    start, end = anchor, float(body[-1]) if len(body) else anchor
+    if len(op):
+        # OP may go on after PV has fallen silent, and that silence is missing data.
+        end = max(end, float(_without_strays(op)[-1])) if op[-1] - end < MAX_SAMPLES * step else end
+    if fill_window and window.start_s is not None and window.end_s is not None:
+        if window.end_s - window.start_s <= MAX_SAMPLES * step:
+            start, end = window.start_s, window.end_s - 1e-3 * step
+    elif len(inside) < len(pv) and window.start_s is not None and anchor - window.start_s < end - anchor:
+        start = window.start_s
+
+    if (end - start) / step >= MAX_SAMPLES:
+        start = anchor = float(
+            body[min(np.searchsorted(body, end - (MAX_SAMPLES - 1) * step), len(body) - 1)]
+        )
+        notes.append(
+            f"Only the newest {format_duration(end - start)} were audited: the limit is {MAX_SAMPLES:,} "
+            "samples a loop. Choose another stretch with --start and --end."
+        )
+    start = anchor - math.floor((anchor - start) / step + 1e-6) * step
+    slack = 0 if fill_window else 0.02
+    return Grid(start, step, math.floor((end - start) / step + slack) + 1), notes
+
+
+def _without_strays(time: Floats) -> Floats:
+    """Drop the few samples at either end that are further from the rest than ten times its length."""
+    few = max(len(time) // 50, 1)
+    if len(time) < 10:
+        return time
+    low, high = time[few], time[-few - 1]
+    reach = 10 * (high - low)
+    return time[np.searchsorted(time, low - reach) : np.searchsorted(time, high + reach, "right")]

@@ -1,0 +1,67 @@
+"""Evaluating loops on this machine's cores."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
+from typing import Self
+
+from loopmonitor._evaluate import Evaluated, Task, evaluate
+from loopmonitor._plugins import Plugins
+from loopmonitor._worker import Worker
+
+# Enough to keep the workers busy while the next batch is read, and few enough to keep memory flat.
+_QUEUED = 48
+
+
+def default_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # One process reads for them all, and cannot feed many more.
+    return min(cores, 16)
+
+
+class Pool:
+    """Up to `workers` processes, started as they are needed. With none, loops run in this process."""
+
+    def __init__(self, workers: int, plugins: Plugins, timeout_s: float) -> None:
+        # Another process can load only the plugins that are installed.
+        self._size = 0 if plugins.extra else workers
+        self._plugins, self._timeout_s = plugins, timeout_s
+        # The first one warms up while the source is read.
+        self._all = [Worker()] if self._size else []
+        self._idle = list(self._all)
+        self._threads = ThreadPoolExecutor(max(self._size, 1))
+
+    def map(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
+        """The results, in the order in which they finish. What is already a result passes through."""
+        running: set[Future[Evaluated]] = set()
+        for task in tasks:
+            if isinstance(task, Evaluated):
+                yield task
+            elif not self._size:
+                yield evaluate(task, self._plugins)
+            else:
+                running.add(self._threads.submit(self._evaluate, task))
+                if len(running) >= _QUEUED + self._size:
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    yield from (future.result() for future in done)
+        yield from (future.result() for future in as_completed(running))
+
+    def _evaluate(self, task: Task) -> Evaluated:
+        try:
+            worker = self._idle.pop()
+        except IndexError:
+            self._all.append(worker := Worker())
+        try:
+            return worker.evaluate(task, self._timeout_s)
+        finally:
+            self._idle.append(worker)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self._all:
+            worker.close()

@@ -1,0 +1,118 @@
+"""Putting one tag on the grid: what lies between two samples is a line, a held value or a gap.
+
+A historian says nothing when it is down, and many say nothing while a value stays the same. Only the
+tag's own habits and the loop's other tags tell the two apart.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor._data import Floats, Mask, Samples
+from loopmonitor._grid import Grid, spacing
+
+# A tag that is stored at every scan may miss this many in a row and still be interpolated.
+_MISSED_SCANS = 4
+
+
+def on_grid(samples: Samples, grid: Grid) -> bool:
+    """The usual case, a table with an even clock, where there is nothing to do."""
+    return len(samples) == grid.length and bool(
+        np.abs(samples.time - (grid.start_s + grid.step_s * np.arange(grid.length))).max(initial=0)
+        < 0.02 * grid.step_s
+    )
+
+
+def latest_sample(samples: Samples, grid: Grid) -> NDArray[np.intp]:
+    """For each grid point the index of the sample in force, -1 before the first."""
+    if on_grid(samples, grid):
+        return np.arange(grid.length)
+    # A jittery clock stamps a sample a little after its grid point.
+    return np.searchsorted(grid.index(samples.time), np.arange(grid.length) + 0.3, "right") - 1
+
+
+def held(samples: Samples, grid: Grid) -> Floats:
+    """Each value until the next, however long that takes."""
+    return np.append(samples.value, np.nan)[latest_sample(samples, grid)]
+
+
+def setpoint(samples: Samples, grid: Grid) -> Floats:
+    """Held, except that a compressed setpoint that a master loop keeps moving is interpolated."""
+    if on_grid(samples, grid) or len(samples) < max(200, grid.length / 50) or spacing(samples.time)[1]:
+        return held(samples, grid)
+    between = _Intervals(samples, grid, None)
+    return between.fill(hold=between.silent | (between.moves > 5 * between.usual_move))
+
+
+def measurement(samples: Samples, grid: Grid, witness: Samples | None, max_gap_s: float | None) -> Floats:
+    """Interpolated, never across a gap. `witness` is another tag, which shows that the historian was up."""
+    if on_grid(samples, grid) or len(samples) == 0:
+        return held(samples, grid)
+    between = _Intervals(samples, grid, max_gap_s)
+    unchanged = np.full(len(samples), samples.stepped)
+    if not between.regular and witness is not None and max_gap_s is None:
+        heard = np.diff(np.searchsorted(witness.time, np.append(samples.time, np.inf)))
+        unchanged |= (heard > 10) & (between.moves <= 2 * between.usual_move)
+    return between.fill(hold=between.jumps | (between.silent & unchanged), gap=between.silent & ~unchanged)
+
+
+def output(samples: Samples, grid: Grid, manual: Mask | None, max_gap_s: float | None) -> Floats:
+    """Like a measurement, but OP has good reasons to rest: in manual, and on a limit."""
+    if on_grid(samples, grid) or not np.isfinite(samples.value).any():
+        return held(samples, grid)
+    between = _Intervals(samples, grid, max_gap_s)
+    if len(samples) < 30 and grid.length > 10 * len(samples):
+        return held(samples, grid)
+    value = samples.value
+    resting = (value == np.nanmin(value)) | (value == np.nanmax(value)) | samples.stepped
+    resting |= not between.regular
+    by_hand = np.zeros(len(samples), dtype=bool)
+    if manual is not None:
+        ends = np.append(between.index[1:], grid.length)
+        by_hand = manual[np.clip((between.index + ends) / 2, 0, grid.length - 1).astype(int)]
+    elif not (between.moves == 0).any():
+        resting |= between.moves <= 2 * between.usual_move
+    resting = (resting & (max_gap_s is None)) | by_hand
+    return between.fill(
+        hold=by_hand | between.jumps | (between.silent & resting), gap=between.silent & ~resting
+    )
+
+
+class _Intervals:
+    """What follows each sample, up to the next one or the end of the grid."""
+
+    def __init__(self, samples: Samples, grid: Grid, max_gap_s: float | None) -> None:
+        self._value, self._length = samples.value, grid.length
+        self.index = grid.index(samples.time)
+        self._steps = np.diff(self.index, append=max(grid.length, self.index[-1] + 1))
+        self.moves = np.abs(np.diff(samples.value, append=np.nan))
+        moves = self.moves[self.moves > 0]
+        least, median, self.usual_move = np.quantile(moves, [0.05, 0.5, 0.9]) if len(moves) else (0, 0, 0)
+
+        scan_s, self.regular = spacing(samples.time)
+        if max_gap_s is not None:
+            longest = max(max_gap_s / grid.step_s, 1.5)
+        elif samples.stepped:
+            longest = 2.0
+        elif self.regular:
+            longest = (_MISSED_SCANS + 1.5) * scan_s / grid.step_s
+        else:
+            longest = 6 * float(np.quantile(self._steps, 0.95, method="lower"))
+        self.silent = self._steps > longest
+
+        # Behind a dead band nearly every stored move is the band itself. A far larger one happened at once.
+        dead_band = not self.regular and least > 0.5 * median
+        self.jumps = dead_band & (self.moves > 3 * median)
+
+    def fill(self, hold: Mask, gap: Mask | None = None) -> Floats:
+        points = np.arange(self._length)
+        before = np.searchsorted(self.index, points, "right") - 1
+        slope = np.diff(self._value, append=self._value[-1]) / np.maximum(self._steps, 1e-9)
+        slope[hold] = 0
+        if gap is not None:
+            slope[gap] = np.nan
+        offset = points - self.index[before]
+        values = self._value[before] + np.where(offset > 0, slope[before] * offset, 0)
+        values[before < 0] = np.nan
+        return values

@@ -1,0 +1,116 @@
+"""A process that evaluates loops, so that a plugin that hangs or crashes costs one loop.
+
+It is a plain subprocess that speaks pickle over its pipes. Unlike multiprocessing's, it never imports the
+user's script again, it can be killed alone, and a Dask worker may start one.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from loopmonitor._plugins import Plugins, describe
+
+if TYPE_CHECKING:
+    from loopmonitor._evaluate import Evaluated, Task
+
+# The loops are the parallel work; threads inside BLAS would only fight over the cores and vary the sums.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_START = (
+    "import sys; sys.path[:] = sys.argv[2:]; from loopmonitor._worker import serve; serve(int(sys.argv[1]))"
+)
+
+
+class Worker:
+    """The parent's end. It starts a new process after losing one."""
+
+    def __init__(self) -> None:
+        self._process = self._start()
+        self._closed = False
+
+    @staticmethod
+    def _start() -> subprocess.Popen[bytes]:
+        level = logging.getLogger("loopmonitor").getEffectiveLevel()
+        return subprocess.Popen(
+            [sys.executable, "-c", _START, str(level), *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD,
+        )
+
+    def evaluate(self, task: Task, timeout_s: float) -> Evaluated:
+        from loopmonitor._evaluate import failed
+
+        if self._process.poll() is not None and not self._closed:
+            self._process = self._start()
+        process, late = self._process, threading.Event()
+        assert process.stdin and process.stdout
+
+        def give_up() -> None:
+            late.set()
+            process.kill()
+
+        timer = threading.Timer(timeout_s, give_up)
+        timer.daemon = True
+        timer.start()
+        try:
+            pickle.dump(task, process.stdin, pickle.HIGHEST_PROTOCOL)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except Exception:
+            self._stop()
+            if late.is_set():
+                return failed(
+                    task.spec, f"The analysis was stopped after {timeout_s:g} s (audit.loop_timeout_s)."
+                )
+            return failed(task.spec, f"The analysis crashed its process (exit status {process.returncode}).")
+        finally:
+            timer.cancel()
+
+    def _stop(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(0 if self._closed else 1)
+        self._process.kill()
+        self._process.wait()
+        for pipe in (self._process.stdin, self._process.stdout):
+            with suppress(OSError):
+                assert pipe
+                pipe.close()
+
+    def close(self) -> None:
+        self._closed = True
+        self._stop()
+
+
+def serve(log_level: int) -> None:
+    """The child's end: answer each task until the parent closes the pipe."""
+    # The parent decides what an interrupt means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.basicConfig()
+    logging.getLogger("loopmonitor").setLevel(log_level)
+    # Whatever a plugin prints goes to standard error, not into the answers.
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+
+    from loopmonitor._evaluate import evaluate, failed
+
+    plugins = Plugins()
+    plugins.collect("register_loop_analyses")
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        while True:
+            task = pickle.load(sys.stdin.buffer)
+            evaluated = evaluate(task, plugins)
+            try:
+                answer = pickle.dumps(evaluated, pickle.HIGHEST_PROTOCOL)
+            except Exception as error:
+                answer = pickle.dumps(failed(task.spec, f"The result is not plain data: {describe(error)}"))
+            answers.write(answer)
+            answers.flush()
+    os._exit(0)

@@ -1,0 +1,17 @@
+"""The command line, and what a plugin's subcommand needs to look like the rest. Importing it is cheap."""
+
+from loopmonitor.cli._main import main
+from loopmonitor.cli._options import file_options, json_option, read_options
+from loopmonitor.cli._output import emit_json, say, show_document, show_table, warn
+
+__all__ = [
+    "emit_json",
+    "file_options",
+    "json_option",
+    "main",
+    "read_options",
+    "say",
+    "show_document",
+    "show_table",
+    "warn",
+]

@@ -1,0 +1,88 @@
+"""`loopmonitor init`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from loopmonitor._errors import InputError
+from loopmonitor._plugins import Plugins
+from loopmonitor._text import listing
+from loopmonitor.cli._options import json_option, source_options
+from loopmonitor.cli._output import emit_json, say, show_table, warn
+
+
+@click.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="plant.toml",
+    show_default=True,
+    metavar="FILE",
+    help="The file to write.",
+)
+@click.option("--force", is_flag=True, help="Replace that file if it exists.")
+@json_option
+@source_options
+@click.pass_obj
+def init(
+    plugins: Plugins, sources: tuple[str, ...], out: Path, force: bool, as_json: bool, **flags: Any
+) -> None:
+    """Find the loops in a file, a database or an OPC UA server, and write a plant.toml."""
+    from loopmonitor._config import build_config, source_tables
+    from loopmonitor._files import atomic_write
+    from loopmonitor._inventory import no_loop_error, take_inventory
+    from loopmonitor._starter import PASSWORD_VARIABLE, starter_toml
+    from loopmonitor._toml import Origin
+
+    out = out / "plant.toml" if out.is_dir() else out
+    if out.exists() and not force:
+        raise InputError(f"{out} exists; give another name with --out, or replace it with --force")
+    flags = {key: value for key, value in flags.items() if value is not None}
+    tables = source_tables(sources, plugins)
+    config = build_config({"sources": tables}, flags, plugins, Origin(), None, listing(sources, 3))
+    loops, unpaired, notes, warnings = [], [], [], []
+    for name, source in config.sources.items():
+        with config.connect(name) as connector:
+            inventory = take_inventory(config, connector)
+        own = {"modes", "pattern", *type(source.settings).model_fields} - {"timezone"}
+        tables[name] |= {key: value for key, value in flags.items() if key in own}
+        if inventory.indicators and not connector.bounded:
+            tables[name]["indicators"] = [spec.pv for spec in inventory.indicators]
+        loops += inventory.loops
+        unpaired += inventory.unpaired
+        notes += connector.notes
+        warnings += connector.warnings + inventory.warnings
+
+    for note in notes:
+        say(note)
+    for warning in warnings:
+        warn(warning)
+    if not loops:
+        raise no_loop_error(config, unpaired)
+    text = starter_toml(config, tables, loops, unpaired, out.absolute().parent)
+    atomic_write(out, text)
+    if as_json:
+        found = [
+            spec.model_dump(include={"name", "type", "pv", "sp", "op", "mode", "position"}) for spec in loops
+        ]
+        emit_json(
+            {
+                "path": str(out),
+                "loops": found,
+                "unpaired_tags": unpaired,
+                "notes": notes,
+                "warnings": warnings,
+            }
+        )
+    else:
+        rows = [(s.name, s.type, s.pv, s.sp, s.op, s.mode) for s in loops[:50]]
+        show_table(("Loop", "Type", "PV", "SP", "OP", "Mode"), rows)
+    if unpaired:
+        say(f"In no loop: {listing(unpaired, 20)}")
+    if PASSWORD_VARIABLE in text:
+        say(f"The password is not in the file: set the environment variable {PASSWORD_VARIABLE}.")
+    say(f"Wrote {out} with {len(loops):,} loop{'s' if len(loops) > 1 else ''}. Next: loopmonitor check {out}")

@@ -1,0 +1,48 @@
+"""Flags that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from loopmonitor.cli._read_options import READ_OPTIONS
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document.")
+
+_LOOP_OPTIONS = [
+    click.option(
+        "--type", metavar="TYPE", help="The loops' type: flow, pressure, level, temperature, quality."
+    ),
+    click.option("--modes", metavar="MAP", help='What mode values mean: "1=auto,0=manual", or deltav.'),
+    click.option(
+        "--pattern", metavar="REGEX", help="Pairs tags, with groups (?P<loop>...) and (?P<role>...)."
+    ),
+]
+_WINDOW_OPTIONS = [
+    click.option("--start", metavar="TIME", help="From 2026-03-14T06:00, -24h, or seconds into the file."),
+    click.option("--end", metavar="TIME", help="Up to this time."),
+]
+
+
+def _apply(options: list[Callable[[Any], Any]], command: Command) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def read_options(command: Command) -> Command:
+    """Add a flag for each field of `loopmonitor.exports.ReadOptions`."""
+    return _apply(READ_OPTIONS, command)
+
+
+def source_options(command: Command) -> Command:
+    return _apply(_LOOP_OPTIONS + READ_OPTIONS, command)
+
+
+def file_options(command: Command) -> Command:
+    """Add the flags of a command that reads loops. Pass them on: `read_loop(path, **flags)`."""
+    return _apply(_WINDOW_OPTIONS, source_options(command))
