@@ -3,22 +3,95 @@
 Times are seconds and frequencies rad/s. Importing this package loads numpy alone.
 """
 
+from loopmonitor.control._categories import (
+    category_model,
+    category_tuning,
+    model_from_peak,
+    models_from_ultimate,
+    shape_category,
+)
+from loopmonitor.control._checked import checked_tuning
+from loopmonitor.control._designs import Compensator, compensator
+from loopmonitor.control._forms import SYSTEMS, ControlSystem, Setting
+from loopmonitor.control._iae import load_iae
+from loopmonitor.control._limit_cycle import (
+    LimitCycle,
+    dead_band_from_heights,
+    describing_function_gain,
+    limit_cycle,
+)
 from loopmonitor.control._margins import Bode, Margins, Ultimate, bode, margins, tuning_json, ultimate
 from loopmonitor.control._model import PID, Model
+from loopmonitor.control._poles import (
+    RootLocus,
+    Routh,
+    characteristic_polynomial,
+    closed_loop_poles,
+    pade,
+    root_locus,
+    routh,
+    stable_gains,
+)
+from loopmonitor.control._recommend import Recommendation, recommend
+from loopmonitor.control._reduce import half_rule
+from loopmonitor.control._relay import analyse_relay_test
+from loopmonitor.control._relay_cycles import RelayTestError
+from loopmonitor.control._relay_result import RelayTest
+from loopmonitor.control._robustness import RobustnessMap, robustness_map
+from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
+from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
 from loopmonitor.control._simulate import Response, first_order_filter, simulate, simulate_loop
 
 __all__ = [
     "PID",
+    "RULES",
+    "SYSTEMS",
     "Bode",
+    "Compensator",
+    "ControlSystem",
+    "LimitCycle",
     "Margins",
     "Model",
+    "Recommendation",
+    "RelayTest",
+    "RelayTestError",
     "Response",
+    "RobustnessMap",
+    "RootLocus",
+    "Routh",
+    "Setting",
+    "ShapeVerdict",
+    "TuningGoal",
+    "TuningRule",
     "Ultimate",
+    "analyse_relay_test",
     "bode",
+    "category_model",
+    "category_tuning",
+    "characteristic_polynomial",
+    "checked_tuning",
+    "closed_loop_poles",
+    "compensator",
+    "dead_band_from_heights",
+    "describing_function_gain",
     "first_order_filter",
+    "half_rule",
+    "limit_cycle",
+    "load_iae",
     "margins",
+    "model_from_peak",
+    "models_from_ultimate",
+    "pade",
+    "recommend",
+    "robustness_map",
+    "root_locus",
+    "routh",
+    "shape_category",
+    "shape_factor",
+    "shape_factor_optimum",
     "simulate",
     "simulate_loop",
+    "stable_gains",
     "tuning_json",
     "ultimate",
 ]

@@ -1,0 +1,130 @@
+"""Choosing the suggestion for a loop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from loopmonitor import Plugins
+from loopmonitor.control import PID, RULES, Model, Recommendation, TuningGoal, half_rule, load_iae, recommend
+from loopmonitor_tuning._advice._facts import Facts
+from loopmonitor_tuning._advice._panels import advice_panels
+from loopmonitor_tuning._advice._result import Advice, limits, true_ms
+from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
+from loopmonitor_tuning._advice._settings import TuningSettings
+from loopmonitor_tuning._advice._typed import Faceplate
+
+#: Unasked, derivative action must halve the error, at a gain of no more than this many times PI's.
+_DERIVATIVE_GAIN = 4.0
+
+
+def shared(facts: Facts, settings: TuningSettings) -> dict[str, Any]:
+    """What a later analysis needs to suggest settings on the same terms, for `Outcome.shared`.
+
+    `limits` holds keywords for `recommend`; `system` and `span_ratio` give settings as they must be typed.
+    """
+    faceplate = Faceplate.of(settings, facts)
+    return {
+        "limits": limits(facts, settings) | {"max_step": 1.0 if facts.averaging else settings.max_step},
+        "system": faceplate.system,
+        "span_ratio": faceplate.span_ratio,
+        "caveat": faceplate.caveat,
+    }
+
+
+def advise(
+    model: Model,
+    plausible: Sequence[Model],
+    current: PID | None,
+    facts: Facts,
+    settings: TuningSettings,
+    plugins: Plugins | None = None,
+    charts: bool = False,
+) -> Advice:
+    """Suggest settings that are safe on `model` and on every `plausible` one, and judge the `current`."""
+    # Samples cannot show that a dead time is shorter than half their spacing.
+    least = (facts.sample_time_s or 0.0) / 2
+    bounded = [m if m.dead_time_s >= least else replace(m, dead_time_s=least) for m in (model, *plausible)]
+    models = list(dict.fromkeys([model, *bounded]))
+    if current and facts.measured and current.kc * model.gain < 0:
+        found, rule = Recommendation(None, "the model's gain and the controller's have opposite signs"), ""
+    elif facts.averaging:
+        found, rule = _averaging(models, current, facts, settings)
+    else:
+        found, rule = _least_iae(models, current, facts, settings), "least-iae"
+    advice = Advice(models, current, facts, settings, found, rule)
+    if not charts:
+        return advice
+
+    others = alternatives(advice, installed_rules(plugins), goal_of(advice))
+    return replace(advice, panels=advice_panels(advice, others))
+
+
+def goal_of(advice: Advice) -> TuningGoal:
+    """What the other rules are asked for, so that they compare with the suggestion."""
+    settings = advice.settings
+    derivative = settings.controller == "pid" or bool(
+        advice.now and advice.now.td_s and settings.controller == "auto"
+    )
+    return TuningGoal(
+        "pid" if derivative else "pi",
+        attenuation=settings.attenuation,
+        period_s=settings.attenuation_period_s,
+    )
+
+
+def _least_iae(
+    models: Sequence[Model], current: PID | None, facts: Facts, settings: TuningSettings
+) -> Recommendation:
+    options = limits(facts, settings)
+    if facts.measured:
+        options |= {"current": current, "max_step": settings.max_step}
+    model = models[0]
+    derivative = settings.controller == "pid" or bool(
+        settings.controller == "auto" and current and current.td_s
+    )
+    found = recommend(model, models, derivative=derivative, **options)
+    if derivative or settings.controller == "pi":
+        return found
+    if not found.pid:
+        return recommend(model, models, derivative=True, **options)
+    if current is None and _has_second_lag(model):
+        boost = 1 + 1 / options["derivative_filter"]
+        noise_gain = min(options["noise_gain"], _DERIVATIVE_GAIN * boost * abs(found.pid.kc))
+        faster = recommend(model, models, derivative=True, **options | {"noise_gain": noise_gain})
+        if faster.iae <= found.iae / 2:
+            return faster
+    return found
+
+
+def _has_second_lag(model: Model) -> bool:
+    """Skogestad's test for derivative action: a second lag that is longer than the dead time."""
+    try:
+        simple = half_rule(model, 2)
+    except ValueError:
+        return model.underdamped is not None
+    return simple.order == 2 and simple.lags_s[-1] > simple.dead_time_s
+
+
+def _averaging(
+    models: Sequence[Model], current: PID | None, facts: Facts, settings: TuningSettings
+) -> tuple[Recommendation, str]:
+    """Meet the stated attenuation; with none stated, calm the loop without tightening it."""
+    model = models[0]
+    if settings.attenuation and model.integrating:
+        rule = next(rule for rule in RULES if rule.name == "averaging-level")
+        try:
+            pid = rule.tune(
+                model, TuningGoal(attenuation=settings.attenuation, period_s=settings.attenuation_period_s)
+            )
+        except ValueError:
+            pass  # So fast a cycle is attenuated by any stable settings.
+        else:
+            worst = max(true_ms(other, pid) for other in models)
+            if worst <= settings.ms:
+                return Recommendation(pid, None, load_iae(model, pid), worst), rule.name
+    if current is None:
+        reason = "for an averaging level, state the attenuation wanted or today's settings under [tuning]"
+        return Recommendation(None, reason), ""
+    return recommend(model, models, current=current, max_step=1.0, **limits(facts, settings)), "least-iae"
