@@ -110,7 +110,7 @@ def margins(model: Model, pid: PID) -> Margins:
     level, phase = loop.bode(w)
     above = level > 0
     unity = [
-        _root(lambda x: loop.at(x)[0], w.item(i), w.item(i + 1))
+        false_position(lambda x: loop.at(x)[0], w.item(i), w.item(i + 1))
         for i in np.flatnonzero(above[1:] != above[:-1])
     ]
     angles = [loop.at(x)[1] for x in unity]
@@ -153,6 +153,19 @@ def tuning_json(model: Model, pid: PID, rule: str | None = None) -> dict[str, An
     return {**pid.to_json(), "rule": rule, "stable": found.stable, **finite}
 
 
+def negative_axis_gains(model: Model, pid: PID) -> list[float]:
+    """The factors on the gain that put the Nyquist curve through -1: stability changes only at these."""
+    loop = transfer_of(model) * transfer_of(pid)
+    w = loop.grid()
+    phase = loop.bode(w)[1]
+    gains = [math.exp(min(-_phase_crossover(loop, w, phase, i)[1], 700.0)) for i in _phase_crossings(phase)]
+    if not loop.integrators and loop.gain < 0:
+        gains.append(-1 / loop.gain)
+    if loop.relative_degree == 0 and (loop.dead_time_s or loop.high_frequency_gain < 0):
+        gains.append(1 / abs(loop.high_frequency_gain))
+    return gains
+
+
 def _is_stable(
     loop: Transfer, angles: list[float], starts_above: bool, ends_above: bool, last: float
 ) -> bool:
@@ -179,7 +192,7 @@ def _phase_crossings(phase: Floats) -> list[int]:
 def _phase_crossover(loop: Transfer, w: Floats, phase: Floats, i: int) -> tuple[float, float]:
     """Frequency and log magnitude where the curve meets the negative real axis after ``w[i]``."""
     target = _TURN * math.floor((max(phase.item(i), phase.item(i + 1)) + math.pi) / _TURN) - math.pi
-    x = _root(lambda x: loop.at(x)[1] - target, w.item(i), w.item(i + 1))
+    x = false_position(lambda x: loop.at(x)[1] - target, w.item(i), w.item(i + 1))
     return x, loop.at(x)[0]
 
 
@@ -222,7 +235,7 @@ def _peaks(
     return max(ms, float(loop.relative_degree > 0)), fine.item(best), max(peak, float(loop.integrators > 0))
 
 
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
+def false_position(function: Callable[[float], float], low: float, high: float) -> float:
     """False position on a bracket so narrow that the function is nearly straight."""
     at_low, at_high, x = function(low), function(high), low
     for _ in range(8):

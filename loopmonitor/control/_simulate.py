@@ -55,7 +55,7 @@ def simulate(model: Model, op: ArrayLike, dt_s: float) -> Floats:
     moves = np.asarray(op, dtype=float)
     if not moves.size:
         return moves
-    pulse, pole = _pulse_response(model, dt_s, moves.size, model.dead_time_s)
+    pulse, pole = pulse_response(model, dt_s, moves.size, model.dead_time_s)
     pv = _convolve(pulse, moves)
     return first_order_filter(pv, pole) if pole else pv
 
@@ -86,7 +86,7 @@ def simulate_loop(
 
     # Holding OP between samples delays it by half a step, so that much comes off the dead time.
     advance = min(model.dead_time_s / dt, 0.5)
-    pulse, pole = _pulse_response(model, float(dt), samples, model.dead_time_s - advance * float(dt))
+    pulse, pole = pulse_response(model, float(dt), samples, model.dead_time_s - advance * float(dt))
     # Every signal is differenced once, so that no series holds the integrator's endless tail.
     characteristic = np.diff(_control(pid, pulse, pulse, float(dt)), prepend=0.0)
     characteristic[:3] += np.convolve([1.0, -1.0], [1.0, -pole])
@@ -139,7 +139,7 @@ def free_response(transition: Floats, state: Floats, samples: int) -> Floats:
     return states[:, :samples]
 
 
-def _pulse_response(model: Model, dt_s: float, samples: int, dead_time_s: float) -> tuple[Floats, float]:
+def pulse_response(model: Model, dt_s: float, samples: int, dead_time_s: float) -> tuple[Floats, float]:
     """The response to one held sample, as a series that does not grow over ``1 - pole / z``."""
     if not dt_s > 0:
         raise ValueError(f"the time step must be positive, not {dt_s}")
