@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         Outcome,
         SourceReport,
     )
+    from loopmonitor._service._api import preview, record
     from loopmonitor._settings import LoopSpec, Section
     from loopmonitor._text import diagnosis_title, format_duration, format_metric, format_number
     from loopmonitor._trend import Trend
@@ -62,6 +63,7 @@ _HOMES = {
         "LoopPoint",
         "ScorePoint",
     ),
+    "_service._api": ("preview", "record"),
     "_files": ("atomic_write", "safe_file_name"),
     "_panels": ("Chart", "Document", "Heatmap", "Panel", "Series", "Table", "thin"),
     "_plugins": ("Plugins",),
@@ -135,7 +137,9 @@ __all__ = [
     "format_number",
     "hookimpl",
     "load_config",
+    "preview",
     "read_loop",
+    "record",
     "runs",
     "safe_file_name",
     "thin",

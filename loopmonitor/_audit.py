@@ -48,17 +48,22 @@ def run_audit(
     workers: int | None = None,
     earlier: Earlier | None = None,
     progress: Progress | None = None,
+    connectors: Mapping[str, Connector] | None = None,
 ) -> Audit:
     """Audit the plant. A source that fails costs its own loops; if every source does, its error is raised.
 
-    `workers` overrides the configuration; 0 keeps the work in this process.
+    `workers` overrides the configuration; 0 keeps the work in this process. `connectors` are already
+    open, by source, and stay so.
     """
     window = window or Window()
     sizes = (workers, config.audit.workers, default_workers())
     size = 0 if config.audit.scheduler else next(size for size in sizes if size is not None)
     with ExitStack() as stack:
         pool = stack.enter_context(Pool(size, config.plugins, config.audit.loop_timeout_s))
-        readings = [_open(config, stack.enter_context(config.connect(name))) for name in config.sources]
+        readings = [
+            _open(config, (connectors or {}).get(name) or stack.enter_context(config.connect(name)))
+            for name in config.sources
+        ]
         _plan(config, readings, window, select, charts, earlier)
         if config.audit.scheduler:
             from loopmonitor._cluster import evaluate_on_cluster

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import csv
+import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -71,6 +74,16 @@ class Table:
     rows: Sequence[Sequence[str | float | None]]
     download: str = ""
     """A short name; when given, the table is also offered as a CSV file."""
+
+    def to_csv(self) -> str:
+        """The table for a spreadsheet: with a byte-order mark, and no text that would run as a formula."""
+        text = io.StringIO()
+        csv.writer(text).writerows(map(_inert, row) for row in (self.columns, *self.rows))
+        return "\ufeff" + text.getvalue()
+
+
+def _inert(cell: str | float | None) -> str | float | None:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
 
 
 @dataclass(frozen=True, eq=False)

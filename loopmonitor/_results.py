@@ -59,6 +59,11 @@ class Finding:
         if not (0 <= self.confidence <= 1 and 0 <= self.severity <= 1):
             raise ValueError(f"finding {self.code!r}: confidence and severity must lie between 0 and 1")
 
+    @property
+    def headline(self) -> str:
+        """The first sentence of the summary, which is what lists show."""
+        return self.summary.split(". ")[0].rstrip(".") + "."
+
     def to_json(self) -> dict[str, Any]:
         keys = ("code", "confidence", "severity", "summary", "action", "source", "evidence")
         return plain({key: getattr(self, key) for key in keys})

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import click
 
     from loopmonitor import Connector, Courier, LoopAnalysis, PlantAnalysis, Reporter, Section
+    from loopmonitor.control import TuningRule
 
 __all__ = ["hookimpl"]
 
@@ -48,7 +49,7 @@ def register_sections() -> list[type[Section]]:
 
 
 @_hookspec
-def register_tuning_rules() -> list[Any]:
+def register_tuning_rules() -> list[TuningRule]:
     """Tuning rules."""
 
 

@@ -107,4 +107,4 @@ def show_audit(audit: Audit) -> None:
 
 
 def _gist(loop: LoopResult) -> str:
-    return loop.findings[0].summary.split(". ")[0].rstrip(".") if loop.findings else loop.reason or ""
+    return loop.findings[0].headline if loop.findings else loop.reason or ""

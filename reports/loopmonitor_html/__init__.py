@@ -1,0 +1,20 @@
+"""Writes an audit as HTML pages that work offline."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from loopmonitor import hookimpl
+
+if TYPE_CHECKING:
+    from loopmonitor import Reporter
+
+__all__ = ["register_reporters"]
+
+
+@hookimpl
+def register_reporters() -> list[Reporter]:
+    from loopmonitor import Reporter
+    from loopmonitor_html._pages import write_audit, write_document
+
+    return [Reporter("html", write_audit, write_document)]

@@ -1,0 +1,62 @@
+"""An audit as flat tables."""
+
+from __future__ import annotations
+
+from loopmonitor import Audit, LoopResult, Table
+
+_SETTINGS = [(result, key) for result in ("current", "tuning") for key in ("kc", "ti_s", "td_s", "ms")]
+
+
+def loops_table(audit: Audit) -> Table:
+    """A row a loop, with the column names of the JSON."""
+    declared = [metric.key for metric in audit.metrics]
+    metrics = list(dict.fromkeys(declared + [key for loop in audit.loops for key in loop.metrics]))
+    columns = [
+        *("rank", "name", "description", "area", "type", "criticality", "status", "score", "diagnosis"),
+        *("confidence", "summary", "action", "other_findings"),
+        *(f"{result}_{key}" for result, key in _SETTINGS),
+        *metrics,
+    ]
+    rows = [
+        [rank, *_verdict(loop), *_settings(loop), *map(loop.metrics.get, metrics)]
+        for rank, loop in enumerate(audit.loops, 1)
+    ]
+    return Table("Loops", columns, rows)
+
+
+def _verdict(loop: LoopResult) -> list[str | float | None]:
+    lead = loop.findings[0] if loop.findings else None
+    return [
+        *(loop.name, loop.description, loop.area, loop.type, loop.criticality, loop.status),
+        *(loop.score, loop.diagnosis),
+        *((lead.confidence, lead.summary, lead.action) if lead else (None, loop.reason, None)),
+        " ".join(finding.code for finding in loop.findings[1:]),
+    ]
+
+
+def _settings(loop: LoopResult) -> list[float | None]:
+    return [(loop.results.get(result) or {}).get(key) for result, key in _SETTINGS]
+
+
+def findings_table(audit: Audit) -> Table:
+    rows = [
+        (loop.name, loop.area, f.code, f.confidence, f.source, f.summary, f.action)
+        for loop in audit.loops
+        for f in loop.findings
+    ]
+    return Table("Findings", ("name", "area", "code", "confidence", "source", "summary", "action"), rows)
+
+
+def groups_table(audit: Audit) -> Table:
+    rows = [
+        (number, group.period_s, place, name)
+        for number, group in enumerate(audit.oscillation_groups, 1)
+        for place, name in enumerate(group.loops, 1)
+    ]
+    return Table("Shared oscillations", ("group", "period_s", "source_rank", "name"), rows)
+
+
+def problems_table(audit: Audit) -> Table:
+    rows = [("", warning) for warning in audit.warnings]
+    rows += [(loop.name, text) for loop in audit.loops for text in (loop.reason, *loop.warnings) if text]
+    return Table("Data problems", ("name", "problem"), rows)
