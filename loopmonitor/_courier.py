@@ -35,6 +35,8 @@ class Digest:
     """Why the audit failed."""
     alerts: Sequence[str] = ()
     """What the reader must know before trusting the rest, such as that the data is stale."""
+    stale: bool = False
+    """The audit is of an older window than the period's, because the data ends there."""
     files: Sequence[Path] = ()
     """What the reporters wrote. They may be gone once `compose` returns."""
     location: str = ""

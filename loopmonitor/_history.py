@@ -34,7 +34,7 @@ class LoopPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Acknowledgement:
-    """An engineer's word that a fault is known. It lapses when the fault is fixed, or at `until`."""
+    """An engineer's word that a fault is known. It lapses once the fault stays away, or at `until`."""
 
     note: str
     author: str

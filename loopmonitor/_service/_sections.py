@@ -7,10 +7,11 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from loopmonitor._errors import InputError
 from loopmonitor._service._cron import Cron
 from loopmonitor._settings import Section
+from loopmonitor._window import parse_duration
 
+_LONGEST_S = 100 * 366 * 86400
 _ADDRESS = re.compile(r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]+@[A-Za-z0-9]([A-Za-z0-9._-]*[A-Za-z0-9])?")
 
 
@@ -20,12 +21,8 @@ def _cron(text: str) -> str:
 
 
 def _duration(text: str) -> str:
-    from loopmonitor._window import parse_duration
-
-    try:
-        parse_duration(text)
-    except InputError as error:
-        raise ValueError(str(error)) from None
+    if parse_duration(text) > _LONGEST_S:
+        raise ValueError(f"{text!r} is longer than the limit of 100 years")
     return text
 
 
@@ -75,3 +72,4 @@ class JobSettings(Section):
     catch_up: int = Field(
         7, ge=1, description="The most missed periods to audit after a stop; a week of daily runs."
     )
+    timeout: Duration = Field("2h", description="Give an audit up after this long: its source has hung.")

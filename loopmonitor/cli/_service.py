@@ -1,7 +1,194 @@
-"""The commands that schedule audits and look at their history."""
+"""The commands that run jobs: `run`, `backfill` and `preview`."""
 
 from __future__ import annotations
 
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import click
 
-COMMANDS: list[click.Command] = []
+from loopmonitor._errors import InputError, ServiceError
+from loopmonitor._plugins import Plugins
+from loopmonitor.cli._history import acknowledge, history, note, plant_argument, snooze
+from loopmonitor.cli._options import json_option
+from loopmonitor.cli._output import emit_json, printable, say
+
+if TYPE_CHECKING:
+    from loopmonitor._service._outbox import Delivery
+    from loopmonitor._service._runner import Done
+
+_log = logging.getLogger("loopmonitor.service")
+_jobs_option = click.option(
+    "--job", "names", multiple=True, metavar="NAME", help="Only this job; repeatable."
+)
+
+
+@click.command()
+@plant_argument
+@click.option("--once", is_flag=True, help="Run every job now, and exit.")
+@click.option("--due", is_flag=True, help="Run the periods that have come due since the last run, and exit.")
+@_jobs_option
+@click.option(
+    "--log", type=click.Path(dir_okay=False, path_type=Path), help="Also log to this file, in rotation."
+)
+@json_option
+@click.pass_obj
+def run(
+    plugins: Plugins,
+    plant: Path,
+    once: bool,
+    due: bool,
+    names: Sequence[str],
+    log: Path | None,
+    as_json: bool,
+) -> None:
+    """Run the schedule: audit, store, report and mail."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service._runner import Runner
+
+    if once and due:
+        raise InputError("give --once or --due, not both")
+    with _logging(log):
+        config = load_config(plant, plugins)
+        with Runner.open(config, names) as runner:
+            if once:
+                results = list(runner.run_now())
+            else:
+                from loopmonitor._service._scheduler import Scheduler
+
+                _log.info("%s: the store is %s", config.label, runner.store.database.name)
+                if not due:
+                    Scheduler(runner).serve()
+                    if as_json:
+                        emit_json({"schema": 1, "stopped": True})
+                    return
+                results = list(Scheduler(runner).run_owed())
+            _finish(results, runner.deliver(), as_json)
+
+
+@click.command()
+@plant_argument
+@click.option("--periods", type=click.IntRange(1, 10_000), help="How many periods to go back.  [default: 14]")
+@click.option("--start", metavar="TIME", help="Go back to this time instead, such as 2026-03-01 or -30d.")
+@_jobs_option
+@click.option("--reports", is_flag=True, help="Write each period's report too.")
+@json_option
+@click.pass_obj
+def backfill(
+    plugins: Plugins,
+    plant: Path,
+    periods: int | None,
+    start: str | None,
+    names: Sequence[str],
+    reports: bool,
+    as_json: bool,
+) -> None:
+    """Audit past periods, so that trends exist from the first day. Nothing is mailed."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service._runner import Runner
+    from loopmonitor.cli._history import parse_time
+
+    config = load_config(plant, plugins)
+    since = parse_time("--start", start, config) if start else None
+    with _logging(None), Runner.open(config, names, sends=False) as runner:
+        most = periods or (10_000 if since else 14)
+        results = [done for job in runner.jobs for done in runner.backfill(job, most, since, reports=reports)]
+        say(f"Periods added to the history: {sum(bool(done.run.id) for done in results)}.")
+        _finish(results, None, as_json)
+
+
+@click.command()
+@plant_argument
+@click.option("--job", metavar="NAME", help="By default the first.")
+@click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), default=".", help="The folder to write to."
+)
+@json_option
+@click.pass_obj
+def preview(plugins: Plugins, plant: Path, job: str | None, out: Path, as_json: bool) -> None:
+    """Write the mail that a job would send now as .eml files. Nothing is sent or stored."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service import _api
+
+    paths = _api.preview(load_config(plant, plugins), out, job)
+    for path in paths:
+        say(f"Wrote {path}")
+    if as_json:
+        emit_json({"schema": 1, "files": [str(path) for path in paths]})
+
+
+def _finish(results: Sequence[Done], delivery: Delivery | None, as_json: bool) -> None:
+    from loopmonitor._service._overview import run_json
+
+    problems = [problem for done in results for problem in done.problems] + (
+        delivery.problems if delivery else []
+    )
+    if as_json:
+        runs = [
+            run_json(done.run) | {"report": done.report and str(done.report), "warnings": done.alerts}
+            for done in results
+        ]
+        mail = delivery and {"sent": delivery.sent, "waiting": delivery.waiting, "refused": delivery.refused}
+        emit_json({"schema": 1, "runs": runs, "mail": mail, "problems": problems})
+    else:
+        for done in results:
+            if done.report:
+                say(f"Report: {done.report}")
+    # Each problem has been logged as it happened.
+    if problems:
+        click.get_current_context().exit(ServiceError.exit_status)
+
+
+class _Lines(logging.Formatter):
+    """One line for each message, whatever a tag's name holds, and no secret."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return " ".join(super().formatMessage(record).splitlines())
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+@contextmanager
+def _logging(file: Path | None) -> Iterator[None]:
+    from logging.handlers import RotatingFileHandler
+
+    # Under pythonw.exe there is no standard error.
+    handlers: list[logging.Handler] = [logging.StreamHandler(sys.stderr)] if sys.stderr else []
+    to_file = None
+    if file:
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            to_file = RotatingFileHandler(file, maxBytes=5_000_000, backupCount=3, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"--log: {file}: {error.strerror}") from None
+        # A full disk is reported by what it stops, not by a traceback for each line.
+        to_file.handleError = lambda record: None  # type: ignore[method-assign]
+        handlers.append(to_file)
+    logger = logging.getLogger("loopmonitor")
+    level, propagate = logger.level, logger.propagate
+    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    logger.propagate = False
+    for handler in handlers:
+        handler.setFormatter(_Lines("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+        logger.addHandler(handler)
+    try:
+        yield
+    except (InputError, ServiceError) as error:
+        # The command line prints it; a service's only witness is the file.
+        if to_file:
+            to_file.handle(logger.makeRecord(logger.name, logging.ERROR, "", 0, "%s", (error,), None))
+        raise
+    finally:
+        for handler in handlers:
+            logger.removeHandler(handler)
+            handler.close()
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+COMMANDS: list[click.Command] = [run, backfill, preview, history, acknowledge, snooze, note]

@@ -1,0 +1,107 @@
+"""Whether a retuning or a repair worked, from the variability and valve travel measured on each side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from itertools import pairwise
+from statistics import median
+
+from loopmonitor._history import BeforeAfter
+from loopmonitor._service._faults import Course, Visit
+from loopmonitor._store import Note, Reading
+from loopmonitor._text import diagnosis_title
+
+# A week of daily audits holds every kind of day, and little drift of the season.
+_SIDE = 7
+_NEWEST = 3
+# A smaller change of a setting or a measure is not worth a sentence.
+_NOTABLE = 0.1
+
+
+def before_after(visits: Sequence[Visit], course: Course, notes: Iterable[Note]) -> list[BeforeAfter]:
+    """A comparison for each of the newest things that happened to the loop, newest first."""
+    events = {note.at: note.text for note in notes if note.code is None}
+    for index, text in (*_retunings(visits), *_repairs(visits, course)):
+        # The work that mends a fault is one event, though it may show an audit later than it was done.
+        earliest, latest = visits[max(index - 2, 0)].run.start, visits[index].run.end
+        if not any(earliest <= at <= latest for at in events):
+            events[max(visits[index].run.start, visits[index - 1].run.end)] = text
+    times = sorted(events)
+    judged = [visit for visit in visits if visit.reading.score is not None]
+    found = []
+    for index, at in list(enumerate(times))[-_NEWEST:]:
+        # A window that holds an event belongs to neither side.
+        before = [v for v in judged if v.run.end <= at and (index == 0 or v.run.start >= times[index - 1])]
+        after = [
+            v for v in judged if v.run.start >= at and (at == times[-1] or v.run.end <= times[index + 1])
+        ]
+        found.append(_compare(at, events[at], before[-_SIDE:], after[:_SIDE]))
+    return found[::-1]
+
+
+def _repairs(visits: Sequence[Visit], course: Course) -> list[tuple[int, str]]:
+    """Faults that went and have not come back."""
+    return [
+        (index, f"Fault gone: {diagnosis_title(code).lower()}")
+        for index, code in course.repairs
+        if not any(code in (visit.reading.faults or ()) for visit in visits[index:])
+    ]
+
+
+def _retunings(visits: Sequence[Visit]) -> list[tuple[int, str]]:
+    known = [(index, visit.reading) for index, visit in enumerate(visits) if visit.reading.kc is not None]
+    return [
+        (index, f"Settings changed: {changed}")
+        for (_, old), (index, new) in pairwise(known)
+        if (changed := _changed_settings(old, new))
+    ]
+
+
+def _changed_settings(old: Reading, new: Reading) -> str:
+    def shown(value: float | None, unit: str) -> str:
+        return f"{value:.3g}{unit}" if value else "none"
+
+    pairs = (("Kc", old.kc, new.kc, ""), ("Ti", old.ti_s, new.ti_s, " s"), ("Td", old.td_s, new.td_s, " s"))
+    return ", ".join(
+        f"{name} {shown(a, unit)} to {shown(b, unit)}"
+        for name, a, b, unit in pairs
+        if a != b and abs(abs(a or 0) - abs(b or 0)) > _NOTABLE * abs(a or 0)
+    )
+
+
+def _compare(at: datetime, event: str, before: Sequence[Visit], after: Sequence[Visit]) -> BeforeAfter:
+    def sides(name: str) -> tuple[list[float], list[float]]:
+        old, new = ([getattr(visit.reading, name) for visit in side] for side in (before, after))
+        return [x for x in old if x is not None], [x for x in new if x is not None]
+
+    def medians(name: str) -> tuple[float | None, float | None]:
+        old, new = sides(name)
+        return median(old) if old else None, median(new) if new else None
+
+    if before and after:
+        summary = (
+            f"Variability {_movement(*sides('variability'))} and valve travel {_movement(*sides('travel'))} "
+            f"({len(before)} audit{'s' * (len(before) > 1)} before, {len(after)} after)."
+        )
+    else:
+        summary = (
+            f"No audit lies wholly {'after it yet' if before else 'before it'}, so its effect is not known."
+        )
+    counts = (len(before), len(after))
+    return BeforeAfter(
+        at, event, counts, medians("score"), medians("variability"), medians("travel"), summary
+    )
+
+
+def _movement(before: Sequence[float], after: Sequence[float]) -> str:
+    if not before or not after:
+        return "was not measured"
+    old, new = median(before), median(after)
+    if min(before) <= new <= max(before) or abs(new - old) <= _NOTABLE * old:
+        return "stayed within its usual scatter"
+    if old == 0:
+        return "rose from nothing"
+    if new > 3 * old:
+        return f"rose {new / old:.0f}-fold"
+    return f"{'rose' if new > old else 'fell'} {100 * abs(new / old - 1):.0f} %"

@@ -1,0 +1,124 @@
+"""The document that `loopmonitor history --json` prints."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from loopmonitor._config import Config
+from loopmonitor._errors import InputError, nearest
+from loopmonitor._history import Fault, LoopHistory
+from loopmonitor._json import iso
+from loopmonitor._service._job import now
+from loopmonitor._service._trends import TREND_RUNS, Timeline
+from loopmonitor._store import Run, Store
+
+Json = dict[str, Any]
+
+
+def overview(config: Config, store: Store | None, job: str | None, loop: str | None, last: int) -> Json:
+    """The `last` runs of each job, oldest first, for the plant or for one loop."""
+    jobs = store.jobs() if store else []
+    if job and job not in jobs and job not in config.jobs:
+        raise InputError(f"{config.label}: no job {job!r}{nearest(job, [*jobs, *config.jobs])}")
+    parts = ("runs", "faults", "before_after") if loop else ("runs", "loops", "changes", "outbox")
+    lists: dict[str, list[Json]] = {part: [] for part in parts}
+    for name in [job] if job else jobs:
+        if store:
+            timeline = Timeline.load(store, name, max(last, TREND_RUNS), loop)
+            found = _of_loop(timeline, last) if loop else _of_plant(store, timeline, last)
+            for part, items in found.items():
+                lists[part] += [{"job": name} | item for item in items]
+    if loop and store and jobs and not lists["runs"] and loop not in config.loops:
+        raise unknown_loop(config, store, loop)
+    head = {"schema": 1, "plant": config.plant.name, "timezone": config.plant.timezone}
+    return head | ({"loop": loop} if loop else {}) | lists
+
+
+def unknown_loop(config: Config, store: Store, loop: str) -> InputError:
+    newest = [run for job in store.jobs() for run in store.runs(job, limit=1, audited=True)]
+    names = {reading.loop for reading in store.readings(newest)}
+    return InputError(f"{config.label}: the stored audits have no loop {loop!r}{nearest(loop, names)}")
+
+
+def run_json(run: Run) -> Json:
+    return {
+        "id": run.id or None,
+        "job": run.job,
+        "due": iso(run.due),
+        "start": iso(run.start),
+        "end": iso(run.end),
+        "started_by": run.trigger,
+        "status": "failed" if run.error else "ok",
+        "error": run.error,
+        "stale": run.stale,
+        "score": run.score,
+        "loops_audited": run.loops,
+        "loops_with_faults": run.faulty,
+    }
+
+
+def _of_plant(store: Store, timeline: Timeline, last: int) -> dict[str, list[Json]]:
+    history = timeline.history(now())
+    areas = {
+        run.id: {area: points[index].score for area, points in history.areas.items()}
+        for index, run in enumerate(timeline.runs)
+    }
+    area_of = {reading.loop: reading.area for reading in timeline.newest}
+    loops = [
+        {
+            "name": name,
+            "area": area_of[name],
+            "score": loop.points[-1].score,
+            "diagnosis": loop.points[-1].diagnosis,
+            "scores": [point.score for point in loop.points[-last:]],
+            "acknowledged": loop.acknowledged,
+            "faults": [_fault(fault) for fault in loop.faults.values()],
+        }
+        for name, loop in history.loops.items()
+    ]
+    return {
+        "runs": [
+            run_json(run) | {"areas": areas.get(run.id, {})} for run in store.runs(timeline.job, limit=last)
+        ],
+        "loops": sorted(
+            loops, key=lambda item: (item["score"] is None, item["acknowledged"], item["score"], item["name"])
+        ),
+        "changes": [asdict(change) for change in history.changes],
+        "outbox": [
+            {
+                "due": iso(m.due),
+                "waiting": m.pending,
+                "refused": m.refused,
+                "attempts": m.attempts,
+                "error": m.error,
+            }
+            for m in store.messages()
+            if m.job == timeline.job and (m.pending or m.refused)
+        ],
+    }
+
+
+def _of_loop(timeline: Timeline, last: int) -> dict[str, list[Json]]:
+    by_run = {reading.run_id: reading for reading in timeline.readings}
+    loop = next(iter(timeline.history(now()).loops.values()), LoopHistory())
+    return {
+        "runs": [
+            {"id": run.id, "due": iso(run.due), "start": iso(run.start), "end": iso(run.end)}
+            | {
+                key: getattr(reading, key)
+                for key in ("score", "diagnosis", "variability", "travel", "kc", "ti_s", "td_s")
+            }
+            | {"findings": list(reading.faults or ())}
+            for run in timeline.runs[-last:]
+            for reading in [by_run[run.id]]
+        ],
+        "faults": [_fault(fault) for fault in loop.faults.values()],
+        "before_after": [asdict(item) | {"at": iso(item.at)} for item in loop.before_after],
+    }
+
+
+def _fault(fault: Fault) -> Json:
+    known = fault.acknowledgement
+    note = known and asdict(known) | {"made": iso(known.made), "until": iso(known.until)}
+    return {"code": fault.code, "since": iso(fault.since), "audits": fault.audits, "acknowledgement": note}

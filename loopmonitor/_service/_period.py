@@ -1,0 +1,203 @@
+"""Auditing one period of a job: which window that is, and whether its data can be trusted."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from loopmonitor._audit import run_audit
+from loopmonitor._connector import Connector
+from loopmonitor._data import Window
+from loopmonitor._errors import LoopMonitorError, SourceError
+from loopmonitor._json import to_datetime
+from loopmonitor._plugins import describe
+from loopmonitor._results import Audit
+from loopmonitor._secrets import scrub
+from loopmonitor._service._job import Job, duration, now
+from loopmonitor._store import Run, Store, Trigger
+from loopmonitor._text import format_duration
+
+_log = logging.getLogger("loopmonitor.service")
+
+# How many stored audits hand their `keep` back to the analyses: a month of daily ones.
+_EARLIER_RUNS = 30
+# A historian buffers, and one that stores on change can be silent for a while.
+_USUAL_LAG = timedelta(minutes=15)
+
+
+class Stopped(BaseException):
+    """The service was asked to stop. Nothing that guards against errors may catch it."""
+
+
+@dataclass(frozen=True)
+class Period:
+    """How a period went. It has an `audit`, or else `run.error` says why not."""
+
+    run: Run
+    audit: Audit | None = None
+    alerts: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, job: Job, due: datetime, trigger: Trigger, audit: Audit, stale: bool = False) -> Period:
+        start, end = job.window(due)
+        if audit.start and audit.end and not _has_no_calendar(audit):
+            start, end = audit.start, audit.end
+        faulty = sum(bool(loop.findings) for loop in audit.loops)
+        return cls(
+            Run(job.name, due, trigger, start, end, now(), audit.score, len(audit.loops), faulty, stale),
+            audit,
+        )
+
+    def alerted(self, alerts: Sequence[str]) -> Period:
+        """With these put first among the audit's warnings too."""
+        audit = self.audit and replace(
+            self.audit, warnings=list(dict.fromkeys([*alerts, *self.audit.warnings]))
+        )
+        return replace(self, audit=audit, alerts=[*alerts, *self.alerts])
+
+
+def audit_period(
+    job: Job,
+    due: datetime,
+    trigger: Trigger,
+    store: Store | None,
+    *,
+    charts: bool = True,
+    exports: Mapping[str, Connector] | None = None,
+    stopping: Callable[[], bool] = lambda: False,
+) -> Period:
+    """Audit the period that fell due at `due`. Whatever goes wrong is returned as a failed run.
+
+    The work goes on in a thread, so that a source that hangs can be given up and a stop is prompt.
+    `exports` are connectors that the caller keeps open.
+    """
+    result: Future[Period] = Future()
+    abandoned = threading.Event()
+
+    def progress(_done: int, _total: int) -> None:
+        if abandoned.is_set():
+            raise Stopped
+
+    def work() -> None:
+        try:
+            with ExitStack() as stack:
+                connectors = dict(exports or {})
+                for name in job.config.sources.keys() - connectors.keys():
+                    connectors[name] = stack.enter_context(job.config.connect(name))
+                period = _audit(job, due, trigger, store, connectors, charts, progress)
+            result.set_result(period)
+        except BaseException as error:
+            result.set_exception(error)
+
+    thread = threading.Thread(target=work, name=f"audit {job.name}", daemon=True)
+    thread.start()
+    deadline = time.monotonic() + duration(job.settings.timeout).total_seconds()
+    try:
+        while not stopping() and not wait([result], timeout=0.2).done:
+            if time.monotonic() > deadline:
+                raise SourceError(
+                    f"The audit was given up after {job.settings.timeout} (jobs.{job.name}.timeout)."
+                )
+        # The signal that stops us also ends the workers, so what they returned cannot be trusted.
+        if stopping():
+            raise Stopped
+        return result.result()
+    except Exception as error:
+        expected = isinstance(error, LoopMonitorError)
+        _log.debug("job %s failed", job.name, exc_info=not expected)
+        reason = scrub(str(error) if expected else describe(error))
+        return Period(Run(job.name, due, trigger, *job.window(due), now(), error=reason))
+    finally:
+        abandoned.set()
+        thread.join(3)
+
+
+def _audit(
+    job: Job,
+    due: datetime,
+    trigger: Trigger,
+    store: Store | None,
+    connectors: Mapping[str, Connector],
+    charts: bool,
+    progress: Callable[[int, int], None],
+) -> Period:
+    start, end = job.window(due)
+    used = {loop.source for loop in job.config.loops.values() if job.selects(loop)}
+    if not used or job.config.audit.discover:
+        used = set(connectors)
+    newest = {name: newest_sample(connectors[name]) for name in sorted(used)}
+    last = max(filter(None, newest.values()), default=end) if all(newest.values()) else end
+    stale = last <= start
+    # A database that has never been current is a copy, and is treated as an export. One that was has stopped.
+    is_copy = stale and not (store and store.was_current(job.name))
+    if trigger != "backfill" and last < end and (is_copy or all(connectors[name].bounded for name in used)):
+        start, end = start - (end - last), last
+    else:
+        stale = False
+
+    keeps = store.keeps(_earlier_runs(store, job, start)) if store else {}
+    audit = run_audit(
+        job.config,
+        Window(start.timestamp(), end.timestamp()),
+        select=job.selects,
+        charts=charts,
+        earlier=lambda name: keeps.get(name, {}),
+        progress=progress,
+        connectors=connectors,
+    )
+    if _has_no_calendar(audit):
+        return Period.of(job, due, trigger, audit)
+    alerts = [
+        f"Source {source.name} could not be read: {source.error}" for source in audit.sources if source.error
+    ]
+    if stale:
+        age = format_duration((due - end).total_seconds())
+        alerts.append(
+            f"The data is stale: it ends at {job.clock(end)}, {age} before this run. "
+            f"The report covers its last {job.settings.window}, not the plant as it is now."
+        )
+    alerts += [
+        f"The data of source {name} is stale: it ends at {job.clock(sample)}, "
+        f"{format_duration((end - sample).total_seconds())} before the end of the window."
+        for name, sample in newest.items()
+        if sample and end - sample > max((end - start) / 10, _USUAL_LAG)
+    ]
+    if audit.score is None:
+        alerts.append("No loop could be judged, so this report says nothing about the plant's health.")
+    return Period.of(job, due, trigger, audit, stale).alerted(alerts)
+
+
+def newest_sample(connector: Connector) -> datetime | None:
+    """The whole second after the source's newest sample. None if it cannot say; the audit will tell why."""
+    with suppress(Exception):
+        latest = connector.latest()
+        if latest is None and connector.bounded:
+            tags = connector.read([tag.name for tag in connector.tags()], Window())
+            latest = max(float(samples.time[-1]) for samples in tags.values() if len(samples))
+        if latest is not None:
+            return to_datetime(latest // 1 + 1)
+    return None
+
+
+def _earlier_runs(store: Store, job: Job, start: datetime) -> list[Run]:
+    """Audits that share no data with this one or each other, newest first: evidence must not count twice."""
+    chosen: list[Run] = []
+    for run in reversed(
+        store.runs(job.name, limit=_EARLIER_RUNS * 24, audited=True, until=start + _USUAL_LAG)
+    ):
+        if run.end <= start + (run.end - run.start) / 20 and len(chosen) < _EARLIER_RUNS:
+            chosen.append(run)
+            start = run.start
+    return chosen
+
+
+def _has_no_calendar(audit: Audit) -> bool:
+    return any(loop.elapsed for loop in audit.loops) and all(
+        loop.elapsed for loop in audit.loops if loop.score is not None
+    )

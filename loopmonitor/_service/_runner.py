@@ -1,0 +1,252 @@
+"""A run from end to end: audit, report, store, publish.
+
+The order is what makes a crash harmless. The report is written where nothing links to it. Then the audit and
+its messages are stored in one transaction. All that follows can be done again from the store alone.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from itertools import islice
+from pathlib import Path
+
+from loopmonitor._api import write_report
+from loopmonitor._config import Config
+from loopmonitor._connector import Connector
+from loopmonitor._courier import Courier
+from loopmonitor._errors import ServiceError
+from loopmonitor._history import History
+from loopmonitor._plugins import describe
+from loopmonitor._results import Audit
+from loopmonitor._secrets import scrub
+from loopmonitor._service import _folders
+from loopmonitor._service._digests import compose
+from loopmonitor._service._job import Job, check_couriers, couriers_of, jobs_of, now
+from loopmonitor._service._outbox import Delivery, deliver
+from loopmonitor._service._period import Period, audit_period, newest_sample
+from loopmonitor._service._trends import Timeline
+from loopmonitor._store import Message, Run, Store, Trigger
+
+_log = logging.getLogger("loopmonitor.service")
+
+_KEEP_SENT = timedelta(days=30)
+
+
+@dataclass
+class Done:
+    """A run, and what went wrong on the way."""
+
+    job: Job
+    run: Run
+    alerts: Sequence[str] = ()
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def report(self) -> Path | None:
+        return self.job.folder / self.run.folder / "index.html" if self.run.folder else None
+
+
+@dataclass
+class Runner:
+    """Runs jobs on a store that no other process may run jobs on."""
+
+    jobs: Sequence[Job]
+    store: Store
+    couriers: Mapping[str, Courier]
+    stopping: Callable[[], bool] = lambda: False
+
+    @classmethod
+    @contextmanager
+    def open(cls, config: Config, names: Sequence[str] = (), *, sends: bool = True) -> Iterator[Runner]:
+        jobs, couriers = jobs_of(config, names), couriers_of(config)
+        for job in jobs if sends else ():
+            check_couriers(job, couriers)
+        with Store(config.store.url, config.folder, exclusive=True) as store:
+            for job in jobs:
+                _folders.clear_unfinished(job, store)
+            yield cls(jobs, store, couriers)
+
+    def run_now(self) -> Iterator[Done]:
+        """Run every job for a period that ends now."""
+        for job in self.jobs:
+            due = now().replace(microsecond=0)
+            while self.store.run(job.name, due):
+                due += timedelta(seconds=1)
+            try:
+                yield self.run(job, due, "once")
+            except ServiceError as error:
+                self.send_unstored(job, due, error)
+                raise
+
+    def run(self, job: Job, due: datetime, trigger: Trigger) -> Done:
+        """Run one period, and put its messages in the outbox. Raises `ServiceError` if the store fails."""
+        began = time.monotonic()
+        _log.info("%s: auditing the period due at %s", job.name, job.clock(due))
+        done = self._keep(job, audit_period(job, due, trigger, self.store, stopping=self.stopping))
+        self.tidy(job, done.problems)
+        _tell(done, time.monotonic() - began)
+        return done
+
+    def backfill(self, job: Job, periods: int, since: datetime | None, *, reports: bool) -> list[Done]:
+        """Audit past periods that have no audit, oldest first, and send nothing."""
+        config, results = job.config, []
+        with ExitStack() as stack:
+            connectors = {name: stack.enter_context(config.connect(name)) for name in config.sources}
+            last = min(max(newest_sample(connector) or now() for connector in connectors.values()), now())
+            # An export is parsed once for all periods.
+            exports = {name: connector for name, connector in connectors.items() if connector.bounded}
+            # The last sample of a whole day's export comes just before midnight.
+            slack = (job.window(last)[1] - job.window(last)[0]) / 50
+            dues = islice(job.cron.up_to(min(last + slack + (last - job.window(last)[1]), now())), periods)
+            for due in reversed([due for due in dues if since is None or due >= since]):
+                stored = self.store.run(job.name, due)
+                if not stored or stored.error:
+                    results.append(self._backfill_one(job, due, exports, reports))
+                    if results[-1].run.error:
+                        break
+        self.tidy(job, results[-1].problems if results else [])
+        return results
+
+    def deliver(self, *, everything: bool = True) -> Delivery:
+        return deliver(self.store, self.couriers, everything=everything, stopping=self.stopping)
+
+    def tidy(self, job: Job, problems: list[str]) -> None:
+        """Apply the retention and write the index. What goes wrong is added to `problems`."""
+        try:
+            self.store.forget_messages(now() - _KEEP_SENT)
+            _folders.apply_retention(job, self.store, now())
+            _folders.publish(job, self.store)
+        except (ServiceError, OSError) as error:
+            problems.append(str(error))
+
+    def _backfill_one(self, job: Job, due: datetime, exports: Mapping[str, Connector], reports: bool) -> Done:
+        began = time.monotonic()
+        period = audit_period(job, due, "backfill", self.store, charts=reports, exports=exports)
+        # A period that is left out is tried again by the next backfill, and spoils no trend.
+        if period.run.error:
+            done = Done(job, period.run, problems=[f"The audit failed: {period.run.error}"])
+        elif period.run.score is None:
+            done = Done(job, period.run, ["There is no data for this period, so it was left out."])
+        else:
+            done = self._keep(job, period, report=reports)
+        _tell(done, time.monotonic() - began)
+        return done
+
+    def _keep(self, job: Job, period: Period, *, report: bool = True) -> Done:
+        run, audit = period.run, period.audit
+        problems = [f"The audit failed: {run.error}"] if run.error else []
+        folder, timeline = None, None
+        files: Sequence[Path] = ()
+        try:
+            failed_before = self.store.run(job.name, run.due)
+            run = replace(run, attempts=failed_before.attempts + 1 if failed_before else 1)
+            if audit:
+                problems += [
+                    f"Source {s.name} could not be read: {s.error}" for s in audit.sources if s.error
+                ]
+                timeline = Timeline.leading_to(self.store, run, audit)
+                if report:
+                    try:
+                        folder, files = _write(job, run, audit, timeline.history(now(), links=True))
+                        run = replace(run, folder=folder.name)
+                    except ServiceError as error:
+                        problems.append(f"The report could not be written: {error}")
+                        period = period.alerted(problems[-1:])
+            period = replace(period, run=run)
+            # A failure is mailed once, however often its period is tried again.
+            is_news = run.trigger != "backfill" and not (run.error and failed_before)
+            messages = self._messages(job, period, timeline, files, problems) if is_news else []
+            readings = timeline.to_store() if timeline else ()
+            lapsed = timeline.lapsed() if timeline and is_news else ()
+            run = replace(run, id=self.store.save(run, audit, readings, messages, lapsed))
+        except ServiceError:
+            if folder:
+                # The answer to a commit can be lost, so only the store knows whether the report is wanted.
+                with suppress(ServiceError):
+                    _folders.clear_unfinished(job, self.store)
+            raise
+        if folder:
+            _folders.finish_report(folder)
+        return Done(job, run, period.alerts, problems)
+
+    def _messages(
+        self, job: Job, period: Period, timeline: Timeline | None, files: Sequence[Path], problems: list[str]
+    ) -> list[tuple[Message, bytes]]:
+        earlier = [message for message in self.store.messages() if message.job == job.name]
+        refusals = [
+            f"The last digest did not reach {name}: {reason}"
+            for message in earlier
+            if message.due == earlier[-1].due
+            for name, reason in message.refused.items()
+        ]
+        whole = period
+        if period.audit and refusals:
+            whole = replace(period, audit=replace(period.audit, warnings=[*refusals, *period.audit.warnings]))
+        messages = []
+        for audience in job.audiences:
+            try:
+                body = compose(
+                    job, audience, self.couriers, period if audience.areas else whole, timeline, files
+                )
+            except Exception as error:
+                problems.append(scrub(f"The courier {audience.courier} failed: {describe(error)}"))
+            else:
+                messages.append(
+                    (
+                        Message(
+                            job.name, period.run.due, audience.courier, audience.recipients, now(), now()
+                        ),
+                        body,
+                    )
+                )
+        return messages
+
+    def send_unstored(self, job: Job, due: datetime, error: ServiceError) -> None:
+        """Tell the recipients that the store failed, which the outbox cannot do."""
+        period = Period(Run(job.name, due, "schedule", *job.window(due), now(), error=str(error)))
+        for audience in job.audiences:
+            try:
+                self.couriers[audience.courier].send(
+                    compose(job, audience, self.couriers, period), audience.recipients
+                )
+            except Exception as failure:
+                _log.error("%s: nor could the recipients be told: %s", job.name, failure)
+
+
+def _write(job: Job, run: Run, audit: Audit, history: History) -> tuple[Path, Sequence[Path]]:
+    folder = None
+    try:
+        folder = _folders.begin_report(job, run.due)
+        return folder, write_report(audit, folder, history, job.config.plugins)
+    except Exception as error:
+        if folder:
+            _folders.discard_report(folder)
+        raise ServiceError(
+            str(error) if isinstance(error, ServiceError) else scrub(describe(error))
+        ) from None
+
+
+def _tell(done: Done, seconds: float) -> None:
+    run, name = done.run, done.job.name
+    for alert in done.alerts:
+        if alert not in done.problems:
+            _log.warning("%s: %s", name, alert)
+    for problem in done.problems:
+        _log.error("%s: %s", name, problem)
+    if run.id and not run.error:
+        _log.info(
+            "%s: %s to %s: score %s, %d of %d loops with a fault, in %.1f s%s",
+            name,
+            done.job.clock(run.start),
+            done.job.clock(run.end),
+            "unknown" if run.score is None else run.score,
+            run.faulty,
+            run.loops,
+            seconds,
+            f"; report: {done.report}" if done.report else "",
+        )

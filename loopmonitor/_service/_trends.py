@@ -1,0 +1,162 @@
+"""From stored readings to the `History` that reporters see."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+
+from loopmonitor._history import Acknowledgement, Fault, History, LoopHistory, LoopPoint, ScorePoint
+from loopmonitor._json import plain, to_datetime
+from loopmonitor._results import Audit, LoopResult
+from loopmonitor._service._before_after import before_after
+from loopmonitor._service._faults import ABSENCES_TO_LAPSE, Course, Visit, follow
+from loopmonitor._store import Note, Reading, Run, Store, storable
+
+# A quarter of daily audits. It bounds the time and memory of a run, however old the store is.
+TREND_RUNS = 90
+_VARIABILITY, _TRAVEL = "error_std", "op_travel_per_h"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Some of a job's audits, oldest first, and the engineers' notes."""
+
+    job: str
+    runs: Sequence[Run] = ()
+    readings: Sequence[Reading] = ()
+    notes: Sequence[Note] = ()
+
+    @classmethod
+    def load(cls, store: Store, job: str, last: int = TREND_RUNS, loop: str | None = None) -> Timeline:
+        """The job's `last` audits; with `loop`, only that loop, and those of them that hold it."""
+        runs = store.runs(job, limit=last, audited=True)
+        readings = store.readings(runs, loop)
+        held = {reading.run_id for reading in readings}
+        return cls(job, [run for run in runs if run.id in held], readings, store.notes())
+
+    @classmethod
+    def leading_to(cls, store: Store | None, run: Run, audit: Audit) -> Timeline:
+        """The stored audits before `run`, and then its own, which need not be stored."""
+        readings = [_reading(run, loop) for loop in audit.loops]
+        if store is None:
+            return cls(run.job, [run], readings)
+        stored = store.runs(run.job, limit=TREND_RUNS, audited=True, until=run.end)
+        runs = [old for old in stored if (old.end, old.due) < (run.end, run.due)][1 - TREND_RUNS :]
+        return cls(run.job, [*runs, run], store.readings(runs) + readings, store.notes())
+
+    def within(self, areas: Collection[str]) -> Timeline:
+        """As if the plant had only the loops that are now in `areas`."""
+        names = {reading.loop for reading in self.newest if reading.area in areas}
+        return replace(self, readings=[reading for reading in self.readings if reading.loop in names])
+
+    def to_store(self) -> list[Reading]:
+        """The last run's readings, with the age of each fault."""
+        return [
+            r._replace(faults={code: self._courses[r.loop].standing[code] for code in r.faults})
+            if r.faults
+            else r
+            for r in self.newest
+        ]
+
+    def lapsed(self) -> list[Note]:
+        """The acknowledgements of faults that, as of the last run, have stayed away."""
+        return [
+            note
+            for note in self.notes
+            if note.code
+            and note.loop in self._courses
+            and self._courses[note.loop].absences[note.code] == ABSENCES_TO_LAPSE
+        ]
+
+    def history(self, now: datetime, *, links: bool = False) -> History:
+        """With `links`, for a report that lies beside those of the other runs."""
+        if not self.runs:
+            return History(self.job)
+        reports = {run.id: f"../{run.folder}" if links and run.folder else None for run in self.runs}
+        notes: dict[str, list[Note]] = {}
+        for note in self.notes:
+            notes.setdefault(note.loop, []).append(note)
+        loops, changes = {}, []
+        for name in (reading.loop for reading in self.newest):
+            visits, course = self._visits[name], self._courses[name]
+            known = {
+                note.code: Acknowledgement(note.text, note.author, note.at, note.until)
+                for note in notes.get(name, ())
+                if note.code and (note.until is None or note.until > now)
+            }
+            loops[name] = LoopHistory(
+                [
+                    LoopPoint(run.end, r.score, r.diagnosis, r.variability, r.travel, reports[run.id])
+                    for run, r in visits
+                ],
+                {
+                    code: Fault(code, to_datetime(since), int(audits), known.get(code))
+                    for code in (course.last.faults or () if course.last else ())
+                    for since, audits in [course.standing[code]]
+                },
+                before_after(visits, course, notes.get(name, ())),
+            )
+            changes += [c for c in course.changes if not (c.kind == "new" and c.code in known)]
+        changes.sort(key=lambda c: (("new", "worse", "fixed").index(c.kind), c.score, c.loop))
+
+        def scores(readings: Iterable[Reading]) -> list[ScorePoint]:
+            by_run: dict[int, list[Reading]] = {run.id: [] for run in self.runs}
+            for reading in readings:
+                by_run[reading.run_id].append(reading)
+            return [ScorePoint(run.end, _mean_score(by_run[run.id]), reports[run.id]) for run in self.runs]
+
+        by_area: dict[str, list[Reading]] = {}
+        for newest in self.newest:
+            by_area.setdefault(newest.area, []).extend(visit.reading for visit in self._visits[newest.loop])
+        return History(
+            self.job,
+            scores(self.readings),
+            {area: scores(by_area[area]) for area in sorted(by_area) if area},
+            loops,
+            changes if len(self.runs) > 1 else [],
+            index="../../index.html" if links else None,
+            assets="../../_assets" if links else None,
+        )
+
+    @cached_property
+    def newest(self) -> list[Reading]:
+        """The readings of the last run."""
+        return [reading for reading in self.readings if reading.run_id == self.runs[-1].id]
+
+    @cached_property
+    def _visits(self) -> dict[str, list[Visit]]:
+        place = {run.id: number for number, run in enumerate(self.runs)}
+        visits: dict[str, list[Visit]] = {}
+        for reading in sorted(self.readings, key=lambda reading: place[reading.run_id]):
+            visits.setdefault(reading.loop, []).append(Visit(self.runs[place[reading.run_id]], reading))
+        return visits
+
+    @cached_property
+    def _courses(self) -> dict[str, Course]:
+        return {reading.loop: follow(self._visits[reading.loop]) for reading in self.newest}
+
+
+def _reading(run: Run, loop: LoopResult) -> Reading:
+    settings = plain(loop.results.get("current")) or {}
+    return Reading(
+        run_id=run.id,
+        loop=storable(loop.name),
+        area=loop.area,
+        criticality=loop.criticality,
+        score=loop.score,
+        diagnosis=loop.diagnosis or loop.status,
+        variability=plain(loop.metrics.get(_VARIABILITY)),
+        travel=plain(loop.metrics.get(_TRAVEL)),
+        kc=settings.get("kc"),
+        ti_s=settings.get("ti_s"),
+        td_s=settings.get("td_s"),
+        faults={finding.code: (run.start.timestamp(), 1) for finding in loop.findings} or None,
+    )
+
+
+def _mean_score(readings: Iterable[Reading]) -> int | None:
+    """As `Audit.score`."""
+    scored = [(reading.score, reading.criticality) for reading in readings if reading.score is not None]
+    return round(sum(s * c for s, c in scored) / sum(c for _, c in scored)) if scored else None
