@@ -82,7 +82,7 @@ def align(
         extra_states={role: raw[role].states for role in extra if _is_text(raw[role])},
         op_span=op_span,
         mode_recorded="mode" in raw and len(raw["mode"]) > 0,
-        pv_compression=max(_states.compression(pv), _sparseness(pv, raw["pv"])),
+        pv_compression=max(_states.compression(pv), _states.holding(pv), _sparseness(pv, raw["pv"])),
         op_compression=_states.compression(op),
         elapsed=raw["pv"].elapsed,
         notes=tuple(notes),

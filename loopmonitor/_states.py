@@ -7,42 +7,187 @@ import numpy as np
 from loopmonitor._data import Floats, Mask, runs
 from loopmonitor._settings import LoopSpec
 
+_PERCENT = (-7.0, 107.0)  # some systems drive OP to -6.9 and 106.9 % to seat the valve
+_AT_LIMIT = 0.001  # of travel
+_SHUT_SAMPLES = 60
+_STILL_SAMPLES = 30  # no controller whose OP moves at every sample holds it exactly for so long
+
 
 def op_span(op: Floats, spec: LoopSpec) -> float | None:
-    """OP's units in a full travel, or None where OP cannot be in percent."""
+    """OP's units in a full travel, or None where OP does not look like a percentage.
+
+    An OP that never passes 5 is more likely a fraction or a scaled signal than a valve that never opens.
+    """
     if spec.op_range:
         return spec.op_range[1] - spec.op_range[0]
     seen = op[np.isfinite(op)]
-    return 100.0 if len(seen) and seen.min() >= -7 and seen.max() <= 107 and seen.mean() > 1 else None
+    if not len(seen) or seen.min() < _PERCENT[0] or seen.max() > _PERCENT[1]:
+        return None
+    centred = seen.min() < 0 and abs(seen.mean()) < 0.3 * seen.std()
+    return 100.0 if (seen.max() > 5 and not centred) or not seen.any() else None
 
 
 def saturated(op: Floats, pv: Floats, sp: Floats | None, spec: LoopSpec, span: float | None) -> Mask:
-    """Where OP rests on a limit."""
+    """Where OP rests on an end of its range, or on a clamp that the record itself shows."""
+    on_limit = np.zeros(len(op), dtype=bool)
     limits = spec.op_limits or spec.op_range or ((0.0, 100.0) if span else None)
-    if limits is None:
-        return np.zeros(len(op), dtype=bool)
-    margin = 0.001 * (limits[1] - limits[0])
-    return (op <= limits[0] + margin) | (op >= limits[1] - margin)
+    if limits:
+        travel = limits[1] - limits[0]
+        room = np.minimum(op - limits[0], limits[1] - op) / travel
+        on_limit = room <= _AT_LIMIT
+        if on_limit.any():
+            # Noise lifts a velocity-form controller off its limit for a few samples at a time.
+            on_limit |= _between(on_limit, room < 0.02, 10)
+    if not spec.op_limits and np.count_nonzero(np.isfinite(op)) >= 100:
+        error = None if sp is None else sp - pv
+        on_limit |= _clamped(op, error) | _clamped(-op, error)
+    return on_limit
+
+
+def _between(inside: Mask, near: Mask, longest: int) -> Mask:
+    """The breaks in `inside` of at most `longest` samples, all of which are `near`."""
+    index = np.arange(len(inside))
+    before = np.maximum.accumulate(np.where(inside, index, 0))
+    after = np.minimum.accumulate(np.where(inside, index, len(index) - 1)[::-1])[::-1]
+    strays = np.cumsum(~near)
+    return (
+        inside[before] & inside[after] & (after - before <= longest + 1) & (strays[after] == strays[before])
+    )
+
+
+def _clamped(op: Floats, error: Floats | None) -> Mask:
+    """Where OP piles up at its own highest value, having run into it rather than been put there."""
+    nowhere = np.zeros(len(op), dtype=bool)
+    top = np.nanmax(op)
+    extent = top - np.nanmin(op)
+    at_top = op >= top - 0.003 * extent
+    count = np.count_nonzero(at_top)
+    if extent == 0 or count < max(10, 0.01 * len(op)):
+        return nowhere
+    # The crest of a smooth wave spends as long in the next three bands as in the first.
+    if count < 2.5 * (np.count_nonzero(op >= top - 0.012 * extent) - count):
+        return nowhere
+    moves = np.abs(np.diff(op, prepend=op[0]))
+    free = moves[~at_top & (moves > 0)]
+    arrivals = moves[1:][at_top[1:] & ~at_top[:-1]]
+    arrivals = arrivals[np.isfinite(arrivals)]
+    if len(free) < 20 or len(np.unique(op[moves > 0])) < 15:
+        return nowhere  # an operator's moves, a relay or a coarse record: every value is a plateau
+    if len(arrivals) and np.median(arrivals) > min(5 * np.percentile(free, 90), 0.4 * extent):
+        return nowhere
+    stepwise = len(free) < 0.2 * (len(op) - count)
+    if len(arrivals) < 3 and stepwise and count < 0.25 * len(op):
+        return nowhere
+    if len(arrivals) < 3 and (error is None or not _persists(error[at_top])):
+        return nowhere  # the loop has simply settled there
+    return at_top
+
+
+def _persists(error: Floats) -> bool:
+    """Whether the error keeps clearly to one side, as no working integral action would let it."""
+    error = error[np.isfinite(error)]
+    return len(error) > 0 and abs(np.median(error)) > error.std()
 
 
 def shut_down(pv: Floats, op: Floats, sp: Floats | None, spec: LoopSpec) -> Mask:
-    """Where the valve is shut and nothing is asked of the loop."""
-    if sp is None:
+    """Where the valve is shut and PV is next to nothing, with nothing flowing or nothing asked for."""
+    span = op_span(op, spec)
+    closed = op <= (spec.op_range or (0.0,))[0] + 0.005 * span if span else op == 0
+    if np.count_nonzero(closed) < _SHUT_SAMPLES or not np.isfinite(pv).any():
         return np.zeros(len(op), dtype=bool)
-    return _lasting((op <= 0) & (sp == 0) & (np.nanmin(op, initial=0) >= -7), 60)
+    asked = np.abs(pv if sp is None else sp)
+    nothing = 0.02 * np.nanpercentile(np.fmax(np.abs(pv), asked), 98)
+    idle = (np.abs(pv) <= nothing) & ((asked <= nothing) | (spec.type == "flow"))
+    if sp is not None and np.count_nonzero(closed & (sp == 0)) >= 0.98 * np.count_nonzero(np.isfinite(op)):
+        idle = closed  # never started, so there is no running level to compare PV with
+    return _lasting(closed & idle, _SHUT_SAMPLES)
 
 
 def inferred_manual(pv: Floats, op: Floats, sp: Floats | None, on_limit: Mask) -> Mask:
-    """With no mode tag: where OP stands exactly still, off its limits, for a long time."""
-    return _lasting((np.diff(op, prepend=op[:1]) == 0) & ~on_limit, 120)
+    """With no mode tag: where OP stands exactly still, off its limits, while PV goes on moving.
+
+    An OP that is rounded or stored on change stands still in automatic too, so there more is asked.
+    """
+    manual = np.zeros(len(op), dtype=bool)
+    still = (np.diff(op, append=op[-1:]) == 0) & ~on_limit
+    pv_moves = np.concatenate([[0], np.cumsum(np.abs(np.diff(pv, append=pv[-1:])) > 0)])
+    rests = [part for part in runs(still, _STILL_SAMPLES) if pv_moves[part.stop] - pv_moves[part.start] >= 5]
+    if not rests:
+        return manual
+    for part in rests:
+        manual[part] = True
+    seen = np.isfinite(op) & ~on_limit
+    elsewhere = still[seen & ~manual]
+    if len(elsewhere) >= 100 and elsewhere.mean() < 0.3:
+        return _with_moves(manual, on_limit)
+    resting = np.count_nonzero(manual) / np.count_nonzero(seen)
+    if resting > 0.5 and not _answers_error(op, pv, sp):
+        return _with_moves(manual, on_limit) if resting < 0.7 else seen
+    manual[:] = False
+    lengths = [part.stop - part.start for part in runs(still)]
+    longest_in_auto = min(max(20 * np.percentile(lengths, 90), 120), 0.25 * len(op))
+    for part in rests:
+        manual[part] = part.stop - part.start >= longest_in_auto
+    return manual
+
+
+def _with_moves(manual: Mask, on_limit: Mask) -> Mask:
+    """An operator's move between two rests is manual too."""
+    return manual | _between(manual, ~on_limit, 10)
+
+
+def _answers_error(op: Floats, pv: Floats, sp: Floats | None) -> bool:
+    """Whether a stepwise OP moves as a controller's would: often, and in small steps or as the error bids."""
+    change = np.diff(op)
+    at = np.flatnonzero(np.abs(change) > 0)
+    if len(at) < 20:
+        return False
+    error = (np.nanmedian(pv) if sp is None else sp) - pv
+    since = np.add.reduceat(np.nan_to_num(error), np.concatenate([[0], at + 1]))[:-1]
+    agreement = max(
+        abs(np.mean(np.sign(change[at]) * np.sign(bid))) for bid in (since, np.nan_to_num(error[at + 1]))
+    )
+    turns = np.mean(change[at][1:] * change[at][:-1] < 0)
+    return bool(agreement > 0.8 or (turns > 0.3 and len(at) >= 50))
 
 
 def compression(signal: Floats) -> float:
-    """Samples for each corner of the trend: 1 for raw data, more where straight lines join kept points."""
-    slope = np.diff(signal)
-    moving = np.abs(slope[1:]) > 0
-    corners = moving & (np.abs(np.diff(slope)) > 1e-3 * np.abs(slope[1:]))
-    return max(float(moving.sum() / max(corners.sum(), 1)), 1.0)
+    """Samples for each corner of the trend: 1 for raw data, more where straight lines join kept points.
+
+    This is the compression factor of Thornhill, Choudhury and Shah (2004), with room for the rounding of
+    an export. Flat stretches do not count, since a valve or a coarse sensor makes them too.
+    """
+    slope = np.diff(signal[np.isfinite(signal)])
+    size, bend = np.abs(slope[1:]), np.abs(np.diff(slope))
+    moving = size > 0
+    if np.count_nonzero(moving) < 20:
+        return 1.0
+    float_error = 1e-6 * np.max(size)
+    bends = bend[moving & (bend > float_error)]
+    corners = len(bends)
+    if corners:
+        # Rounding bends a straight line by a digit or two; real corners must stand well clear of that.
+        digit = bends.min()
+        clear = bends[bends > 2.5 * digit]
+        if len(clear) >= 10 and np.count_nonzero(clear > 6 * digit) > 0.7 * len(clear):
+            corners = len(clear)
+        elif len(bends) >= 10 and digit > 0.2 * np.median(size[moving]):
+            return 1.0  # the moves themselves are only a few digits, so equal ones are chance
+    return max(np.count_nonzero(moving) / max(corners, 1), 1.0)
+
+
+def holding(signal: Floats) -> float:
+    """Samples for each new value, where a dead band or a slow scan held the old one; otherwise 1."""
+    steps = np.abs(np.diff(signal))
+    at = np.flatnonzero(steps > 0)
+    if len(at) < 20 or len(at) > 0.6 * len(steps):
+        return 1.0
+    smallest, usual = np.percentile(steps[at], [5, 50])
+    holds = np.diff(at)
+    scanned = np.median(holds) > 1 and np.mean(np.abs(holds - np.median(holds)) <= 1) > 0.8
+    # A coarse sensor returns to the same few levels; a dead band lands anywhere.
+    banded = smallest > 0.4 * usual and len(np.unique(signal[at])) > 3 * np.ptp(signal[at]) / smallest
+    return float(np.minimum(holds, 10 * np.median(holds)).mean()) if scanned or banded else 1.0
 
 
 def _lasting(mask: Mask, samples: int) -> Mask:

@@ -13,6 +13,7 @@ from loopmonitor.simulation._signals import drift, moves, sine, steps
 
 _Range = tuple[float, float]
 _STEP_EVERY_S = 5400.0
+_MOST_OP_NOISE_PCT = 1.0  # nobody would call a loop healthy whose noise shakes the valve more
 
 
 @dataclass(frozen=True)
@@ -105,15 +106,16 @@ def _healthy_loop(kind: _Kind, rng: np.random.Generator) -> Loop:
     gain = _draw(rng, *kind.gain) * span / 100 * float(rng.choice([-1, 1]))
     lags_s = sorted((_draw(rng, *kind.lag_s), _draw(rng, *kind.second_lag_s)), reverse=True)
     model = Model(gain, tuple(lags_s), _draw(rng, *kind.dead_time_s), kind.integrating)
+    pid = _tuned(model, rng.uniform(1.25, 1.9))
     return Loop(
         model,
-        _tuned(model, rng.uniform(1.25, 1.9)),
+        pid,
         pv=span * rng.uniform(0.35, 0.65),
         op=rng.uniform(35, 65),
         span=span,
         load=drift(_draw(rng, 0.7, 3), _draw(rng, 1200, 7200)),
         sensor=Sensor(
-            noise=_draw(rng, *kind.noise_pct) * span / 100,
+            noise=min(_draw(rng, *kind.noise_pct) * span / 100, _MOST_OP_NOISE_PCT / abs(pid.kc)),
             noise_time_s=_draw(rng, 0.3, 2) * model.dead_time_s if rng.random() < 0.3 else 0.0,
         ),
         form="I-PD" if rng.random() < 0.15 else "PI-D",
@@ -221,9 +223,9 @@ def _quantised(case: Case, rng: np.random.Generator) -> Case:
 
 
 def _noisy(case: Case, rng: np.random.Generator) -> Case:
-    """White noise that shakes OP by 2 to 5 %."""
+    """White noise that shakes OP by 3 to 8 %."""
     assert case.loop.pid is not None
-    return _with(case, sensor=Sensor(noise=_draw(rng, 2, 5) / abs(case.loop.pid.kc)))
+    return _with(case, sensor=Sensor(noise=_draw(rng, 3, 8) / abs(case.loop.pid.kc)))
 
 
 def _nonlinear(case: Case, rng: np.random.Generator) -> Case:

@@ -1,0 +1,229 @@
+"""The loop analysis.
+
+`Outcome.shared` holds `noise` (PV's standard deviation), `quantum` (PV's step, however fine, or None) and
+`sensor_fault`. Frozen stretches are excluded from later analyses.
+"""
+
+import numpy as np
+
+from loopmonitor import (
+    Context,
+    Deduction,
+    Finding,
+    LoopAnalysis,
+    LoopData,
+    Metric,
+    Outcome,
+    format_duration,
+    runs,
+)
+from loopmonitor_kpi import _figures, _findings, _sensor
+from loopmonitor_kpi._figures import Floats, Mask
+from loopmonitor_kpi._settings import KpiSettings
+
+_FEWEST_SAMPLES = 50
+_USUAL_DEAD_TIME_S = {"flow": 3.0, "speed": 3.0, "pressure": 5.0, "temperature": 30.0, "quality": 60.0}
+_OTHER_DEAD_TIME_S = 10.0
+_LEAST_FROZEN = 0.02  # of the time; less is left out of the analyses, but is no finding
+_SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
+_POOR_HARRIS = 0.3
+
+
+def analyse(loop: LoopData, context: Context) -> Outcome:
+    settings = context.settings(KpiSettings)
+    seen = loop.good & loop.running
+    frozen, stalled = _flat_stretches(loop, seen, settings)
+    flat = loop.mask(map(loop.span, frozen + stalled))
+    live = seen & ~flat & ~loop.excluded
+    closed = live & loop.auto
+
+    def fraction(mask: Mask) -> float:
+        return np.count_nonzero(mask & seen) / max(np.count_nonzero(seen), 1)
+
+    step = _sensor.quantum(loop.pv[live])
+    pv_noise = _figures.noise(loop.pv, live)
+    on_limit = closed & loop.saturated
+    frozen_fraction = fraction(loop.mask(map(loop.span, frozen)))
+    metrics: dict[str, float | None] = {
+        "good_fraction": float(loop.good.mean()),
+        "running_fraction": np.count_nonzero(seen) / max(np.count_nonzero(loop.good), 1),
+        "auto_fraction": fraction(loop.auto),
+        "saturated_fraction": fraction(loop.saturated),
+        "frozen_fraction": frozen_fraction,
+        **_control(loop, closed, settings),
+        **_changes(loop, seen),
+        "pv_noise": pv_noise,
+        "pv_quantum": step,
+        "pv_compression": loop.pv_compression,
+    }
+
+    findings: list[Finding] = []
+    if frozen_fraction >= _LEAST_FROZEN:
+        findings.append(_findings.frozen(loop, frozen, frozen_fraction))
+    if step and step >= settings.quantum_ratio * (spread := _spread(loop, live)):
+        findings.append(_findings.quantisation(loop, live, step, spread, context.charts))
+    sensor_fault = bool(findings)
+    if pv_noise and not findings:
+        findings += _noise(loop, closed & ~loop.saturated, pv_noise, settings, context.charts)
+    manual = fraction(loop.manual & ~loop.excluded)
+    if manual >= settings.manual_fraction:
+        findings.append(_findings.manual(loop, manual))
+    if fraction(on_limit) >= settings.saturated_fraction:
+        findings.append(_findings.saturation(loop, on_limit, fraction(on_limit)))
+
+    return Outcome(
+        metrics=metrics,
+        findings=findings,
+        notes=_notes(loop, frozen if frozen_fraction < _LEAST_FROZEN else [], stalled),
+        deductions=_shortfalls(loop, metrics["harris_index"], manual, fraction(on_limit), findings),
+        exclude=[loop.span(part) for part in frozen + stalled],
+        shared={"noise": pv_noise, "quantum": step, "sensor_fault": sensor_fault},
+    )
+
+
+def _flat_stretches(loop: LoopData, seen: Mask, settings: KpiSettings) -> tuple[list[slice], list[slice]]:
+    """Where the sensor froze, and where OP stopped and started with it: there the logging stalled instead."""
+    frozen, stalled = [], []
+    for part in _sensor.frozen_stretches(loop, seen, settings.frozen_s):
+        inner = slice(part.start + 2, part.stop - 2)
+        together = np.ptp(loop.op[inner]) == 0 and loop.auto[inner].all() and not loop.saturated[inner].any()
+        (stalled if together and part.stop - part.start < 0.3 * len(loop) else frozen).append(part)
+    return frozen, stalled
+
+
+def _control(loop: LoopData, closed: Mask, settings: KpiSettings) -> dict[str, float | None]:
+    """The error and the valve's work while in automatic."""
+    if np.count_nonzero(closed) < _FEWEST_SAMPLES:
+        return {"harris_index": None}
+    error, op = loop.error[closed], loop.op[closed]
+    moves = _figures.moves(loop.op, closed)
+    hours = max(len(moves), 1) * loop.step_s / 3600
+    dead_time_s = settings.dead_time_s
+    if dead_time_s is None:
+        dead_time_s = _USUAL_DEAD_TIME_S.get(loop.spec.type, _OTHER_DEAD_TIME_S)
+    delay = 1 + int(dead_time_s / loop.step_s)
+    spread, pv_range = float(error.std()), loop.spec.pv_range
+    spoilt = loop.pv_compression > _SPOILT_BY_COMPRESSION
+    return {
+        "error_mean": None if loop.sp is None else float(error.mean()),
+        "error_std": spread,
+        "error_std_pct": 100 * spread / (pv_range[1] - pv_range[0]) if pv_range else None,
+        "error_mean_abs": float(np.abs(error).mean()),
+        "error_max_abs": float(np.abs(error).max()),
+        "harris_index": None
+        if spoilt
+        else _figures.harris_index(loop.error, closed & ~loop.saturated, delay),
+        "op_mean": float(op.mean()),
+        "op_std": float(op.std()),
+        "op_travel_per_h": float(np.abs(moves).sum()) / hours,
+        "op_reversals_per_h": _figures.reversals(moves) / hours,
+    }
+
+
+def _changes(loop: LoopData, seen: Mask) -> dict[str, float | None]:
+    """What the operators did. A ramp of SP is one change; an SP that follows a master has none."""
+    changes: dict[str, float | None] = {"sp_changes": None, "mode_changes": None}
+    if loop.mode_recorded:
+        auto = loop.auto[loop.auto | loop.manual]
+        changes["mode_changes"] = int(np.count_nonzero(auto[1:] != auto[:-1]))
+    if loop.sp is not None:
+        moving = _figures.moves(loop.sp, seen & loop.auto) != 0
+        if np.count_nonzero(moving) <= 0.2 * len(moving):
+            changes["sp_changes"] = len(runs(moving))
+    return changes
+
+
+def _spread(loop: LoopData, live: Mask) -> float:
+    """How far PV usually strays from SP, or from its own level if that is less. Upsets are cut short."""
+
+    def usual(values: Floats) -> float:
+        size = np.abs(values - np.median(values))
+        return float(np.sqrt(np.mean(np.minimum(size, 1.5 * np.percentile(size, 85)) ** 2)))
+
+    return min(usual(loop.error[live]), usual(loop.pv[live]))
+
+
+def _noise(loop: LoopData, free: Mask, pv_noise: float, settings: KpiSettings, charts: bool) -> list[Finding]:
+    """Noise is a fault when it is most of the error, and large in PV's range or most of what OP does."""
+    if np.count_nonzero(free) < _FEWEST_SAMPLES:
+        return []
+    pv_range = loop.spec.pv_range
+    large = pv_range is not None and 100 * pv_noise / (pv_range[1] - pv_range[0]) >= settings.pv_noise_pct
+    if not large and pv_noise**2 < 0.4 * loop.error[free].var():
+        return []
+    op_noise = _figures.noise(loop.op, free) or 0.0
+    op_noise_pct = 100 * op_noise / loop.op_span if loop.op_span else None
+    limit_pct = settings.op_noise_pct * (2 if loop.spec.type == "level" else 1)
+    shakes = (op_noise_pct or 0) >= limit_pct and op_noise**2 >= 0.25 * loop.op[free].var()
+    if (large or shakes) and _figures.is_white(_figures.moves(loop.pv, free)):
+        return [_findings.noise(loop, pv_noise, op_noise_pct, charts)]
+    return []
+
+
+def _notes(loop: LoopData, brief: list[slice], stalled: list[slice]) -> list[str]:
+    notes = []
+    for parts, told in (
+        (brief, "PV froze for {}"),
+        (stalled, "PV and OP stopped together for {}, as if logging had"),
+    ):
+        if parts:
+            lasted = format_duration(sum(part.stop - part.start for part in parts) * loop.step_s)
+            notes.append(f"{told.format(lasted)}. That time is left out.")
+    if loop.pv_compression > _SPOILT_BY_COMPRESSION:
+        notes.append(
+            f"The historian kept about one PV value in {loop.pv_compression:.0f}. That hides noise and "
+            "flatters the loop, so there is no Harris index. Turn this tag's compression down."
+        )
+    return notes
+
+
+def _shortfalls(
+    loop: LoopData, harris: float | None, manual: float, saturated: float, findings: list[Finding]
+) -> list[Deduction]:
+    """What is short of a finding still orders the healthy loops."""
+    codes = {finding.code for finding in findings}
+    shortfalls = []
+    if "manual" not in codes:
+        shortfalls.append(Deduction(f"In manual for {100 * manual:.2g} % of the time", min(30 * manual, 8)))
+    if "saturation" not in codes:
+        shortfalls.append(
+            Deduction(f"OP on a limit for {100 * saturated:.2g} % of the time", min(60 * saturated, 6))
+        )
+    # A level is free to wander unless the user has said that it must be held.
+    holds_sp = loop.spec.objective == "tight" or (loop.spec.objective is None and loop.spec.type != "level")
+    if harris is not None and holds_sp and not findings:
+        reason = f"Much of the error is predictable, so control could remove it (Harris index {harris:.2f})"
+        shortfalls.append(Deduction(reason, 8 * (1 - harris / _POOR_HARRIS)))
+    return [shortfall for shortfall in shortfalls if shortfall.points >= 0.5]
+
+
+ANALYSIS = LoopAnalysis(
+    "kpi",
+    analyse,
+    metrics=(
+        Metric("good_fraction", "Good data", "Of the window: PV, OP and any SP are known."),
+        Metric("running_fraction", "Running", "Of the good data: the unit is not shut down."),
+        Metric("auto_fraction", "In automatic", "Of the running time."),
+        Metric("saturated_fraction", "OP on a limit", "Of the running time."),
+        Metric("frozen_fraction", "PV frozen", "Of the running time."),
+        Metric("error_mean", "Mean error", "SP - PV in automatic, in PV units."),
+        Metric("error_std", "Error, standard deviation", "In automatic, in PV units."),
+        Metric("error_std_pct", "Error, share of range", "Its standard deviation over PV's range."),
+        Metric("error_mean_abs", "Mean absolute error", "The IAE for each second in automatic."),
+        Metric("error_max_abs", "Largest error", "In automatic, in PV units."),
+        Metric(
+            "harris_index", "Harris index", "The least variance possible over the actual: 1 is the limit."
+        ),
+        Metric("op_mean", "Mean OP", "In automatic."),
+        Metric("op_std", "OP, standard deviation", "In automatic."),
+        Metric("op_travel_per_h", "Valve travel an hour", "The sum of OP's moves, in its own units."),
+        Metric("op_reversals_per_h", "Valve reversals an hour", "How often OP turns."),
+        Metric("sp_changes", "SP changes", "In the window; not counted when SP follows a master."),
+        Metric("mode_changes", "Mode changes", "Between automatic and manual, in the window."),
+        Metric("pv_noise", "PV noise", "Its standard deviation from sample to sample, in PV units."),
+        Metric("pv_quantum", "PV resolution", "The step between the values that PV takes."),
+        Metric(
+            "pv_compression", "Historian compression", "Samples for each PV value kept; above 3 hides detail."
+        ),
+    ),
+)

@@ -1,0 +1,70 @@
+"""Statistics of the error and of the valve's work."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_PAST_VALUES = 15
+_MOST_ROWS = 2500  # the index is then good to about 3 %
+_STEPS_IN_DELAY = 4
+
+
+def harris_index(error: Floats, usable: Mask, delay: int) -> float | None:
+    """The least variance that any controller could reach, over the actual one (Harris, 1989).
+
+    What the error's own past cannot predict `delay` samples ahead, no controller can remove. That part
+    is found by least squares, as by Desborough and Harris (1992).
+    """
+    spacing = max(delay // _STEPS_IN_DELAY, 1)
+    width = delay + (_PAST_VALUES - 1) * spacing + 1
+    unusable = np.concatenate([[0], np.cumsum(~usable)])
+    starts = np.flatnonzero(unusable[width:] == unusable[:-width])
+    if len(starts) < 5 * _PAST_VALUES:
+        return None
+    # An uneven choice of rows, since an even one could keep step with a cycle.
+    if len(starts) > _MOST_ROWS:
+        starts = starts[(np.arange(_MOST_ROWS) * 0.6180339887 % 1 * len(starts)).astype(int)]
+    columns = np.append(spacing * np.arange(_PAST_VALUES), width - 1)
+    rows = sliding_window_view(error, width)[starts[:, None], columns]
+    rows -= rows[:, -1].mean()
+    products = rows.T @ rows
+    if products[-1, -1] <= 0:
+        return None
+    past, ahead = products[:-1, :-1], products[:-1, -1]
+    weights = np.linalg.solve(past + 1e-10 * products[-1, -1] * np.eye(_PAST_VALUES), ahead)
+    unexplained = (1 - ahead @ weights / products[-1, -1]) * len(rows) / (len(rows) - _PAST_VALUES)
+    return float(np.clip(unexplained, 0, 1))
+
+
+def moves(signal: Floats, where: Mask) -> Floats:
+    """The changes between neighbouring samples that both lie in `where`."""
+    return np.diff(signal)[where[1:] & where[:-1]]
+
+
+def reversals(changes: Floats) -> int:
+    """How often the direction turns; a rest is no turn."""
+    rising = changes[changes != 0] > 0
+    return int(np.count_nonzero(rising[1:] != rising[:-1]))
+
+
+def noise(signal: Floats, where: Mask) -> float | None:
+    """The standard deviation of white noise, from second differences, which a smooth trend hardly touches."""
+    bends = np.abs(np.diff(signal, 2)[where[2:] & where[1:-1] & where[:-2]])
+    if len(bends) < 20:
+        return None
+    # The largest twentieth is left out, for steps and spikes; 0.871 is what that leaves of a normal spread.
+    kept = int(0.95 * len(bends))
+    bends = np.partition(bends, kept)[:kept]
+    return float(np.sqrt(bends @ bends / kept / 6) / 0.871)
+
+
+def is_white(changes: Floats) -> bool:
+    """Whether these are the differences of white noise, and not of a cycle only a few samples long."""
+    energy = changes @ changes
+    first, second, third = (changes[lag:] @ changes[:-lag] / (energy or 1) for lag in (1, 2, 3))
+    return bool(-0.65 < first < -0.2 and abs(second) < 0.25 and abs(third) < 0.25)

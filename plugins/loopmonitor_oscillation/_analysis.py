@@ -1,0 +1,180 @@
+"""The loop analysis: cycles as metrics, findings and plain data for others.
+
+`Outcome.shared["cycles"]` lists them, the largest first. Each has `period_s`, `spans`, `fraction` (of the
+time), `in_sp` (a moving SP carries it) and the amplitudes, shares, `regularity` and `harmonics` of `Cycle`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from loopmonitor import Context, Finding, LoopAnalysis, LoopData, Metric, Outcome, format_duration, runs
+from loopmonitor_oscillation._cycles import Cycle, find_cycles
+from loopmonitor_oscillation._filters import Mask
+from loopmonitor_oscillation._loop_panels import cycle_panel, spectrum_panel
+from loopmonitor_oscillation._settings import OscillationSettings
+from loopmonitor_oscillation._trace import trace_of
+
+_FEWEST_SAMPLES = 50
+_LONG_SATURATION = 0.2  # of the record; a shorter rest on a limit may be part of a cycle
+_SP_CARRIES = 0.7  # SP's amplitude over the error's; a loop cannot make a much larger error of it
+_FOLLOWS_WELL = 4.0  # the same ratio, above which the loop is only doing as it is asked
+
+_MANUAL_TEST = (
+    "Put the loop in manual for {duration}. If the cycle goes on, it comes from outside. If it stops, "
+    "step OP by 0.5 % at a time, up and then down: a PV that ignores the first steps shows a sticky "
+    "valve, and one that follows each step shows that the tuning is at fault."
+)
+
+
+def analyse(loop: LoopData, context: Context) -> Outcome:
+    settings = context.settings(OscillationSettings)
+    watched, closed = _watched(loop)
+    if np.count_nonzero(watched) < _FEWEST_SAMPLES:
+        return Outcome(shared={"cycles": []})
+    cycles = find_cycles(
+        loop.error if closed else -loop.pv,
+        loop.op if closed else None,
+        loop.sp if closed else None,
+        watched,
+        settings.min_share,
+        settings.longest_period_s / loop.step_s,
+    )
+    facts = [_facts(loop, cycle, watched) for cycle in cycles]
+    notes, faults, traces = [], [], []
+    for cycle, about in zip(cycles, facts, strict=True):
+        excuse = _excuse(loop, cycle, closed, context)
+        if about["fraction"] < settings.min_fraction or _is_minor(loop, cycle, watched, about):
+            excuse = "It is too brief or too small to act on."
+        else:
+            traces.append(trace_of(loop, cycle, about, context.charts))
+        if excuse:
+            notes.append(f"{_description(loop, about)} {excuse}")
+        else:
+            faults.append((cycle, about))
+    return Outcome(
+        metrics=_metrics([about for _, about in faults]),
+        findings=_findings(loop, faults, context.charts),
+        results={"oscillations": [_summary(about) for about in facts]},
+        panels=[spectrum_panel(loop, watched, cycles)] if context.charts and loop.spec.op else (),
+        notes=notes,
+        shared={"cycles": facts if closed else []},
+        for_plant={"traces": traces} if traces else {},
+    )
+
+
+def _watched(loop: LoopData) -> tuple[Mask, bool]:
+    """The samples to search, and whether the loop is closed there. If not, PV may show others' cycles."""
+    seen = loop.good & loop.running & ~loop.excluded
+    closed = seen & loop.auto
+    for part in runs(loop.saturated, int(_LONG_SATURATION * len(loop))):
+        closed[part] = False
+    if loop.spec.op is not None and np.count_nonzero(closed) >= max(
+        0.1 * np.count_nonzero(seen), _FEWEST_SAMPLES
+    ):
+        return closed, True
+    return seen, False
+
+
+def _facts(loop: LoopData, cycle: Cycle, watched: Mask) -> dict[str, Any]:
+    names = ("amplitude", "op_amplitude", "sp_amplitude", "regularity", "share", "op_share", "harmonics")
+    return {
+        "period_s": cycle.period * loop.step_s,
+        **{name: getattr(cycle, name) for name in names},
+        "fraction": np.count_nonzero(cycle.present) / np.count_nonzero(watched),
+        "in_sp": cycle.sp_amplitude >= _SP_CARRIES * cycle.amplitude,
+        "spans": loop.spans(cycle.present),
+    }
+
+
+def _summary(about: dict[str, Any], most_spans: int = 50) -> dict[str, Any]:
+    longest = sorted(about["spans"], key=lambda span: span.start_s - span.end_s)[:most_spans]
+    return about | {"spans": [span._asdict() for span in sorted(longest)]}
+
+
+def _is_minor(loop: LoopData, cycle: Cycle, watched: Mask, about: dict[str, Any]) -> bool:
+    """A cycle that is mostly absent must at least account for a twentieth of all the error's variance."""
+    return (
+        about["fraction"] < 0.25
+        and about["fraction"] * cycle.amplitude**2 / 2 < 0.05 * loop.error[watched].var()
+    )
+
+
+def _excuse(loop: LoopData, cycle: Cycle, closed: bool, context: Context) -> str | None:
+    """Why the cycle is no fault of this loop's own."""
+    if not closed or loop.saturated[cycle.present].mean() > 0.9:
+        return "OP was not acting, so it comes from outside."
+    if cycle.sp_amplitude >= _FOLLOWS_WELL * cycle.amplitude:
+        return "SP asks for it, and PV follows closely."
+    kpi = context.outcomes.get("kpi", Outcome())
+    if (
+        any(found.code == "quantisation" for found in kpi.findings)
+        and cycle.amplitude < kpi.shared["quantum"]
+    ):
+        return "The loop is hunting between two steps of its measurement."
+    return None
+
+
+def _description(loop: LoopData, about: dict[str, Any]) -> str:
+    size = f"{about['amplitude']:.3g} {loop.spec.units}".strip()
+    when = "throughout" if about["fraction"] > 0.9 else f"for {100 * about['fraction']:.0f} % of the time"
+    subject = "PV" if about["sp_amplitude"] < 0.1 * about["amplitude"] else "The error"
+    return f"{subject} cycles every {format_duration(about['period_s'])}, by ±{size}, {when}."
+
+
+def _metrics(faults: list[dict[str, Any]]) -> dict[str, float | None]:
+    first = faults[0] if faults else {}
+    metrics = {
+        f"oscillation_{key}": first.get(key) for key in ("period_s", "amplitude", "regularity", "fraction")
+    }
+    return metrics | {"second_oscillation_period_s": faults[1]["period_s"] if len(faults) > 1 else None}
+
+
+def _findings(loop: LoopData, faults: list[tuple[Cycle, dict[str, Any]]], charts: bool) -> list[Finding]:
+    """One finding for the cycles that SP brings in, and one for the rest."""
+    findings = []
+    for in_sp in (False, True):
+        alike = [(cycle, about) for cycle, about in faults if about["in_sp"] == in_sp]
+        if not alike:
+            continue
+        cycle, about = alike[0]
+        summary = " ".join(_description(loop, each) for _, each in alike)
+        if in_sp:
+            summary += " SP carries the same cycle."
+            action = "Look at whatever writes this loop's SP: the master of its cascade, or an optimiser."
+        else:
+            summary += " The data does not show whether the valve, the tuning or another loop is the cause."
+            action = _MANUAL_TEST.format(duration=format_duration(3 * about["period_s"]))
+        evidence = {key: value for key, value in about.items() if key not in ("spans", "in_sp")}
+        if len(alike) > 1:
+            evidence["second_period_s"] = alike[1][1]["period_s"]
+        findings.append(
+            Finding(
+                "external_oscillation" if in_sp else "oscillation",
+                cycle.confidence,
+                summary,
+                action,
+                evidence,
+                severity=0.2 + 0.3 * cycle.share * about["fraction"] ** 0.5,
+                panels=[cycle_panel(loop, each) for each, _ in alike] if charts else (),
+                spans=about["spans"] if about["fraction"] < 0.9 else (),
+            )
+        )
+    return findings
+
+
+ANALYSIS = LoopAnalysis(
+    "oscillation",
+    analyse,
+    needs=("kpi",),
+    indicators=True,
+    metrics=(
+        Metric("oscillation_period_s", "Oscillation period", "Of the largest sustained cycle in the error."),
+        Metric("oscillation_amplitude", "Oscillation amplitude", "Half its swing, in PV units."),
+        Metric(
+            "oscillation_regularity", "Oscillation regularity", "1 when every cycle is as long as the next."
+        ),
+        Metric("oscillation_fraction", "Time oscillating", "Of the time in automatic."),
+        Metric("second_oscillation_period_s", "Second oscillation period", "Where there are two."),
+    ),
+)

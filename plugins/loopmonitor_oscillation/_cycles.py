@@ -1,0 +1,241 @@
+"""Measure each cycle that the tests found, and keep those that matter. Periods are in samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from loopmonitor import runs
+from loopmonitor_oscillation._detect import Candidate, dominant_cycles, spectral_peaks
+from loopmonitor_oscillation._filters import (
+    Band,
+    Floats,
+    Mask,
+    band,
+    bridged,
+    detrended,
+    level_for,
+    moving_mean,
+    octaves,
+)
+from loopmonitor_oscillation._setpoint import step_responses
+
+_MOST_CYCLES = 3
+_MOST_MEASURED = 6
+_SAME_PERIOD = 1.6  # ratio within which a wandering period is still one cycle
+_SAME_LINE = 1.25  # the same, for two steady ones
+_CLEAR = 0.4  # of a candidate's margin
+_FADED = 0.45  # of its usual amplitude, a cycle has stopped
+_LEAST_OF_SPREAD = 0.1  # a ripple this small beside the error's whole spread harms nobody
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """One oscillation. Amplitudes are half the swing of its fundamental, while it is present."""
+
+    period: float
+    amplitude: float
+    op_amplitude: float
+    sp_amplitude: float
+    share: float
+    """Of the error's variance, drift aside."""
+    op_share: float
+    regularity: float
+    """One less the scatter of the single cycles' lengths, relative to their mean."""
+    harmonics: float
+    """Of those locked to the fundamental, relative to it: 0 for a sine, 0.39 for a square wave."""
+    confidence: float
+    present: Mask
+    band: Band
+
+
+@dataclass(frozen=True, eq=False)
+class _Signals:
+    error: list[Floats]
+    op: list[Floats] | None
+    sp: list[Floats] | None
+    known: Mask
+    calm: Mask
+    """Known, and not a response to an SP step."""
+
+
+def find_cycles(
+    error: Floats, op: Floats | None, sp: Floats | None, known: Mask, min_share: float, longest: float
+) -> list[Cycle]:
+    """The cycles in `error` over the `known` samples, the largest first."""
+    error, calm, step_spacing = bridged(error, known), known, np.inf
+    if sp is not None:
+        sp = bridged(sp, known)
+        responding, step_spacing = step_responses(sp, error)
+        calm = known & ~responding
+        if not calm.any():
+            return []
+        error = bridged(error, calm)
+        if responding.any():
+            sp = np.cumsum(np.diff(sp, prepend=sp[0]) * ~responding)
+    if np.ptp(error) <= 1e-9 * np.abs(error).max():
+        return []
+    levels = octaves(detrended(error))
+    # Regular steps leave a trace at their own period, and thin lines at its fractions.
+    candidates = [
+        found
+        for found in (*spectral_peaks(levels, known), *dominant_cycles(levels, known))
+        if found.period < min(longest, step_spacing * (0.125 if found.narrow else 0.6))
+    ]
+    if not candidates:
+        return []
+
+    def moving(signal: Floats | None) -> list[Floats] | None:
+        return octaves(signal - signal[0]) if signal is not None and np.ptp(signal) > 0 else None
+
+    signals = _Signals(levels, moving(None if op is None else bridged(op, calm)), moving(sp), known, calm)
+    spread = 1.48 * np.median(np.abs(levels[0][calm][::3]))
+    distinct = _distinct(candidates)[:_MOST_MEASURED]
+    cycles: list[Cycle] = []
+    for candidate in sorted(distinct, key=lambda found: -found.period):
+        cycle = _measure(candidate, signals)
+        if (
+            cycle
+            and max(cycle.share, cycle.op_share) >= min_share
+            and cycle.amplitude >= _LEAST_OF_SPREAD * spread
+            and not any(_is_part_of(cycle, slower) for slower in cycles)
+        ):
+            cycles.append(cycle)
+    return sorted(cycles, key=lambda cycle: -(cycle.amplitude**2) * cycle.present.mean())[:_MOST_CYCLES]
+
+
+def _ratio(first: float, second: float) -> float:
+    return max(first / second, second / first)
+
+
+def _distinct(candidates: list[Candidate]) -> list[Candidate]:
+    """One candidate for each cycle, seen wherever any test saw it.
+
+    The short frames speak first, since long ones split a wandering cycle, unless two lines lie close.
+    """
+    lines = [found for found in candidates if found.narrow and found.margin > _CLEAR]
+    twins = [one for one in lines if any(_SAME_LINE < _ratio(one.period, two.period) < 2.5 for two in lines)]
+
+    def rank(found: Candidate) -> tuple[bool, bool, bool, float]:
+        return found not in twins, found.seen is None, found.narrow, -found.margin
+
+    kept: list[Candidate] = []
+    for candidate in sorted(candidates, key=rank):
+        for k, other in enumerate(kept):
+            if _ratio(candidate.period, other.period) < (_SAME_LINE if candidate in twins else _SAME_PERIOD):
+                seen = other.seen and [*other.seen, *(candidate.seen or [])]
+                kept[k] = replace(other, margin=max(other.margin, candidate.margin), seen=seen)
+                break
+        else:
+            kept.append(candidate)
+    return kept
+
+
+def _measure(candidate: Candidate, signals: _Signals) -> Cycle | None:
+    period, size = candidate.period, len(signals.known)
+    window_cycles = 8 if candidate.narrow else 3
+    wave = band(signals.error, period, window_cycles)
+    present = signals.known
+    if candidate.seen is not None:
+        lasting = _presence(wave, candidate.seen, signals.known, period)
+        present = np.repeat(lasting, wave.stride)[:size] & signals.known
+    calm = present & signals.calm
+    if np.count_nonzero(calm) < 2 * period:
+        return None
+    if candidate.seen is not None:
+        period = _mean_period(wave, calm) or period
+        wave = band(signals.error, period, window_cycles)
+        period = _mean_period(wave, calm) or period
+
+    def amplitude(of: Band) -> float:
+        values = of.values[calm[:: of.stride]]
+        return float(np.sqrt(np.vdot(values, values).real / len(values)))
+
+    def share(of: Floats, its_amplitude: float) -> float:
+        swings = (of - moving_mean(of, 3 * period))[calm]
+        return min(its_amplitude**2 / 2 / (swings @ swings / len(swings) + 1e-300), 1.0)
+
+    error_amplitude = amplitude(wave)
+    op_amplitude, sp_amplitude = (
+        amplitude(band(levels, period, window_cycles)) if levels else 0.0
+        for levels in (signals.op, signals.sp)
+    )
+    return Cycle(
+        period=period,
+        amplitude=error_amplitude,
+        op_amplitude=op_amplitude,
+        sp_amplitude=sp_amplitude,
+        share=share(signals.error[0], error_amplitude),
+        op_share=share(signals.op[0], op_amplitude) if signals.op else 0.0,
+        regularity=_regularity(wave if window_cycles == 3 else band(signals.error, period), calm),
+        harmonics=_harmonics(signals.error, wave, period, calm),
+        confidence=float(0.98 - 0.33 * np.exp(-2 * candidate.margin)),
+        present=present,
+        band=wave,
+    )
+
+
+def _presence(wave: Band, seen: list[slice], known: Mask, period: float) -> Mask:
+    """Frames are long, so the amplitude tells more exactly when the cycle began and ended."""
+    seeds = np.zeros(len(known), dtype=bool)
+    for part in seen:
+        seeds[part] = True
+    seeds = (seeds & known)[:: wave.stride]
+    present = np.zeros(len(seeds), dtype=bool)
+    if not seeds.any():
+        return present
+    samples = period / wave.stride
+    envelope = moving_mean(np.abs(wave.values), 2 * samples)
+    usual = np.median(envelope[seeds])
+    strong = envelope > np.where(seeds, _FADED / 2, _FADED) * usual
+    strong |= ~_long_runs(~strong, round(3 * samples))
+    for part in runs(strong, round(3 * samples)):
+        present[part] = seeds[part].any()
+    return present
+
+
+def _long_runs(mask: Mask, samples: int) -> Mask:
+    kept = np.zeros(len(mask), dtype=bool)
+    for part in runs(mask, samples):
+        kept[part] = True
+    return kept
+
+
+def _mean_period(wave: Band, where: Mask) -> float | None:
+    """From how fast the phase turns, weighted by power."""
+    values = wave.values * where[:: wave.stride]
+    turn = float(np.angle(np.vdot(values[:-1], values[1:])))
+    return 2 * np.pi * wave.stride / turn if turn > 0 else None
+
+
+def _regularity(wave: Band, where: Mask) -> float:
+    swing = wave.values.real
+    rises = np.flatnonzero((swing[:-1] <= 0) & (swing[1:] > 0))
+    times = rises + swing[rises] / (swing[rises] - swing[rises + 1])
+    unbroken = np.diff(np.cumsum(~where[:: wave.stride])[rises]) == 0
+    periods = np.diff(times)[unbroken]
+    return float(max(1 - periods.std() / periods.mean(), 0.0)) if len(periods) else 0.0
+
+
+def _harmonics(levels: list[Floats], wave: Band, period: float, where: Mask) -> float:
+    """Average the signal against multiples of the cycle's own phase, which noise does not follow."""
+    level = level_for(period, 24)
+    chosen = np.flatnonzero(where[:: 2**level])[:3000]
+    steps = wave.values[: (chosen[-1] << level) // wave.stride + 2]
+    phase = np.cumsum(np.angle(steps * np.concatenate([[1], steps[:-1].conj()])))
+    turn = np.exp(-1j * np.interp((chosen << level) / wave.stride, np.arange(len(phase)), phase))
+    signal = (levels[level] - moving_mean(levels[level], period / 2**level))[chosen].astype(complex)
+    sizes = []
+    for _ in range(min(5, int(period / 2**level / 2.5))):
+        signal *= turn
+        sizes.append(abs(signal.sum()))
+    return float(np.linalg.norm(sizes[1:]) / sizes[0]) if sizes and sizes[0] else 0.0
+
+
+def _is_part_of(cycle: Cycle, slower: Cycle) -> bool:
+    """Whether it is the same cycle again, or a harmonic: no larger than a sawtooth's, with room to spare."""
+    order = slower.period / cycle.period
+    if order < _SAME_LINE:
+        return True
+    together = np.count_nonzero(cycle.present & slower.present) > 0.7 * np.count_nonzero(cycle.present)
+    whole = abs(order / round(order) - 1) < 0.03 + (1 - slower.regularity) / 2
+    return bool(together and whole and cycle.amplitude < slower.amplitude * min(2.2 / order, 1.2))

@@ -1,0 +1,61 @@
+"""The evidence on a loop's page: its spectrum, and a close view of each cycle."""
+
+import numpy as np
+
+from loopmonitor import Chart, LoopData, Panel, Series, format_duration, runs, thin
+from loopmonitor_oscillation._cycles import Cycle
+from loopmonitor_oscillation._filters import Floats, Mask, bridged, detrended
+
+CYCLES_SHOWN = 10
+_POINTS_PER_OCTAVE = 12
+
+
+def spectrum(signal: Floats, known: Mask, step_s: float) -> tuple[Floats, Floats]:
+    """Periods in seconds, and the percent of the signal's variance in a twelfth of an octave around each."""
+    signal = detrended(bridged(signal, known))
+    edge = len(signal) // 10
+    taper = np.sin(np.linspace(0, np.pi / 2, edge)) ** 2
+    signal[:edge] *= taper
+    signal[::-1][:edge] *= taper
+    power = np.abs(np.fft.rfft(signal)[1:]) ** 2
+    steps = np.arange(_POINTS_PER_OCTAVE * np.log2(len(power)))
+    firsts = np.unique(np.round(2 ** (steps / _POINTS_PER_OCTAVE)).astype(int)) - 1
+    widths = np.diff(firsts, append=len(power))
+    centres = firsts + (widths + 1) / 2
+    density = np.add.reduceat(power, firsts) / widths / (power.sum() or 1)
+    share = 100 * density * centres * np.log(2) / _POINTS_PER_OCTAVE
+    return len(signal) * step_s / centres[::-1], share[::-1]
+
+
+def spectrum_panel(loop: LoopData, watched: Mask, cycles: list[Cycle]) -> Panel:
+    error = Series("Error", *spectrum(loop.error, watched, loop.step_s), role="pv")
+    series = [error, Series("OP", *spectrum(loop.op, watched, loop.step_s), role="op")]
+    top = max(float(np.max(each.y)) for each in series)
+    for period_s in (cycle.period * loop.step_s for cycle in cycles):
+        series.append(
+            Series(f"Cycle of {format_duration(period_s)}", [period_s] * 2, [0, top], "dashed", "guide")
+        )
+    return Panel(
+        "Spectrum",
+        [
+            Chart("Where the variance lies", series, "Period, s", ["% of variance"], "log"),
+            "A sharp peak is an oscillation. Weight on the left is noise; on the right, drift.",
+        ],
+    )
+
+
+def cycle_panel(loop: LoopData, cycle: Cycle) -> Panel:
+    longest = max(runs(cycle.present), key=lambda part: part.stop - part.start)
+    spare = max(longest.stop - longest.start - round(CYCLES_SHOWN * cycle.period), 0)
+    part = slice(longest.start + spare // 2, longest.stop - spare // 2)
+    time = loop.time[part]
+    series = [
+        Series("PV", *thin(time, loop.pv[part], 600), role="pv"),
+        Series("OP", *thin(time, loop.op[part], 600), role="op", row=1),
+    ]
+    if loop.sp is not None:
+        series.insert(1, Series("SP", *thin(time, loop.sp[part], 600), role="sp"))
+    title = f"The cycle of {format_duration(cycle.period * loop.step_s)}"
+    return Panel(
+        title, [Chart("A close view", series, y_labels=[loop.spec.units or "PV", "OP"], x_scale="time")]
+    )

@@ -1,0 +1,65 @@
+"""What a loop hands to the plant analysis about one cycle."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor import LoopData
+from loopmonitor_oscillation._cycles import Cycle
+from loopmonitor_oscillation._filters import Complexes, Floats
+from loopmonitor_oscillation._loop_panels import spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A cycle's amplitude and phase through time, at about two values a period."""
+
+    period_s: float
+    start_s: float
+    step_s: float
+    envelope: NDArray[np.complex64]
+    """With the steady turning of `period_s` taken out; zero where the cycle is absent."""
+    clock: tuple[float, int] | None
+    """For elapsed time, the step and the length: only records that agree in both can be one recording."""
+    harmonics: float
+    in_sp: bool
+    trend: tuple[float, NDArray[np.float32]] | None = None
+    """The step in seconds and PV about its mean, when pages will be written."""
+    spectrum: tuple[Floats, Floats] | None = None
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.step_s * (len(self.envelope) - 1)
+
+    def at(self, time: Floats, period_s: float) -> Complexes:
+        """The envelope at these times, with the turning of another period taken out instead."""
+        since = time - self.start_s
+        values = np.interp(since / self.step_s, np.arange(len(self.envelope)), self.envelope, 0, 0)
+        return values * np.exp(2j * np.pi * since * (1 / self.period_s - 1 / period_s))
+
+
+def trace_of(loop: LoopData, cycle: Cycle, about: dict[str, Any], charts: bool) -> Trace:
+    every = max(int(cycle.period / cycle.band.stride / 2), 1)
+    stride = every * cycle.band.stride
+    values = cycle.band.values[::every] * cycle.present[::stride] / cycle.amplitude
+    envelope = values * np.exp(-2j * np.pi * stride / cycle.period * np.arange(len(values)))
+    trend = shape = None
+    if charts:
+        thinning = max(int(cycle.period / 24), 1)
+        trend = thinning * loop.step_s, (loop.pv[::thinning] - np.nanmean(loop.pv)).astype(np.float32)
+        shape = spectrum(
+            loop.pv if about["in_sp"] or not cycle.op_amplitude else loop.error, cycle.present, loop.step_s
+        )
+    return Trace(
+        period_s=about["period_s"],
+        start_s=loop.start_s,
+        step_s=stride * loop.step_s,
+        envelope=envelope.astype(np.complex64),
+        clock=(round(loop.step_s, 6), len(loop)) if loop.elapsed else None,
+        harmonics=cycle.harmonics,
+        in_sp=about["in_sp"],
+        trend=trend,
+        spectrum=shape,
+    )
