@@ -13,6 +13,7 @@ from loopmonitor.control._categories import (
 from loopmonitor.control._checked import checked_tuning
 from loopmonitor.control._designs import Compensator, compensator
 from loopmonitor.control._forms import SYSTEMS, ControlSystem, Setting
+from loopmonitor.control._fuzzy import Blend, TakagiSugeno
 from loopmonitor.control._iae import load_iae
 from loopmonitor.control._limit_cycle import (
     LimitCycle,
@@ -37,8 +38,9 @@ from loopmonitor.control._reduce import half_rule
 from loopmonitor.control._relay import analyse_relay_test
 from loopmonitor.control._relay_cycles import RelayTestError
 from loopmonitor.control._relay_result import RelayTest
-from loopmonitor.control._robustness import RobustnessMap, robustness_map
+from loopmonitor.control._robustness import RobustnessMap, robust_performance, robustness_map
 from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
+from loopmonitor.control._schedule import ModelSchedule
 from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
 from loopmonitor.control._simulate import Response, first_order_filter, simulate, simulate_loop
 
@@ -46,12 +48,14 @@ __all__ = [
     "PID",
     "RULES",
     "SYSTEMS",
+    "Blend",
     "Bode",
     "Compensator",
     "ControlSystem",
     "LimitCycle",
     "Margins",
     "Model",
+    "ModelSchedule",
     "Recommendation",
     "RelayTest",
     "RelayTestError",
@@ -61,6 +65,7 @@ __all__ = [
     "Routh",
     "Setting",
     "ShapeVerdict",
+    "TakagiSugeno",
     "TuningGoal",
     "TuningRule",
     "Ultimate",
@@ -83,6 +88,7 @@ __all__ = [
     "models_from_ultimate",
     "pade",
     "recommend",
+    "robust_performance",
     "robustness_map",
     "root_locus",
     "routh",

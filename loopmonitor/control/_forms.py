@@ -75,6 +75,12 @@ class ControlSystem:
             "imc": f"{gain} (1 + {reset} + {d} s) / (1 + Tf s)",
         }[self.form]
 
+    @property
+    def caveat(self) -> str:
+        """A sentence to show beside the settings; empty when none is needed."""
+        warning = "This preset was not confirmed from the vendor's manual: check the equation and the units."
+        return "" if self.confirmed else warning
+
     def typed(self, pid: PID, span_ratio: float = 1.0) -> tuple[Setting, ...]:
         """The numbers to type. ``span_ratio`` is PV's span over OP's.
 

@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from loopmonitor.control._margins import margins
 from loopmonitor.control._model import PID, Model, transfer_of
 from loopmonitor.control._transfer import Floats
 
@@ -16,7 +17,7 @@ from loopmonitor.control._transfer import Floats
 class RobustnessMap:
     """Margins with a row for each gain and a column for each dead time; NaN where the loop is unstable.
 
-    They are read off a frequency grid, so they are within about 2 % of `margins` up to an Ms of 4.
+    They are read off a frequency grid, so they are within about 2 % of `margins` up to an Ms of 3.
     """
 
     ms: Floats
@@ -55,6 +56,20 @@ def robustness_map(model: Model, pid: PID, gain_factors: ArrayLike, dead_times_s
     with np.errstate(divide="ignore"):
         found = ms, 1 / np.outer(factors, at_limit), np.degrees(np.nan_to_num(spare, nan=np.inf))
     return RobustnessMap(*(np.where(stable, values, np.nan) for values in found))
+
+
+def robust_performance(
+    model: Model, pid: PID, gain_factors: ArrayLike, dead_times_s: ArrayLike
+) -> NDArray[np.bool_]:
+    """Where the loop behaves as on ``model``, in the layout of `robustness_map`.
+
+    That is Yu's measure (8.3.1): one over the gain margin stays within 0.1 of its value on the model,
+    and the phase margin within 10 degrees.
+    """
+    nominal, found = margins(model, pid), robustness_map(model, pid, gain_factors, dead_times_s)
+    with np.errstate(invalid="ignore"):
+        in_phase = np.abs(found.phase_margin_deg - nominal.phase_margin_deg) <= 10
+    return in_phase & (np.abs(1 / found.gain_margin - 1 / nominal.gain_margin) <= 0.1)
 
 
 def _at_last_fall(x: Floats, y: Floats, never: float) -> float:

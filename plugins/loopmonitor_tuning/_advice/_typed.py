@@ -73,10 +73,7 @@ class Faceplate:
         if system.percent_of_span and facts.span_ratio is None:
             caveat = f"Do not type these numbers as they stand: {_NEEDS_SPANS.format(system.title)}."
             return cls(SYSTEMS["standard"], caveat=caveat)
-        unconfirmed = (
-            "This preset was not confirmed from the vendor's manual: check the equation and the units."
-        )
-        return cls(system, facts.span_ratio or 1.0, "" if system.confirmed else unconfirmed)
+        return cls(system, facts.span_ratio or 1.0, system.caveat)
 
     def settings(self, pid: PID) -> tuple[Setting, ...] | None:
         """None when a series controller cannot take them."""

@@ -1,0 +1,214 @@
+"""A schedule on the page: its table, its charts, and the region of robust performance."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from loopmonitor import Chart, Heatmap, Panel, Series, Table
+from loopmonitor.control import PID, Model, robust_performance
+from loopmonitor_fuzzy._plan import Breakpoints, Plan, Point, Terms, true_ms
+
+#: Charts stop here; an unstable loop is drawn at this height.
+_TOP_MS = 4.0
+
+_Choice = tuple[str, Literal["current", "suggested", "guide"], Callable[[Point, Model], float]]
+
+
+def typed_text(terms: Terms, pid: PID) -> str:
+    settings = ", ".join(map(str, terms.system.typed(pid, terms.span_ratio)))
+    return f"{settings} ({terms.system.title})"
+
+
+def _figures(value: float) -> float | None:
+    return float(f"{value:.4g}") if math.isfinite(value) else None
+
+
+def _heads(terms: Terms) -> list[str]:
+    return [f"{s.label} ({s.unit})" if s.unit else s.label for s in terms.system.typed(PID(1.0, 1.0))]
+
+
+def _typed(terms: Terms, pid: PID) -> list[float | None]:
+    return [_figures(setting.value or 0.0) for setting in terms.system.typed(pid, terms.span_ratio)]
+
+
+def breakpoint_table(plan: Plan, table: Breakpoints, beyond: Sequence[Point] = ()) -> Table:
+    """A row for each breakpoint. `beyond` marks points that are estimates, not measurements."""
+    rows: list[list[str | float | None]] = []
+    for node, pid in table.settings.items():
+        model = plan.schedule.model(node)
+        process = [_figures(value) for value in (model.gain, sum(model.lags_s), model.dead_time_s)]
+        note = "extrapolated" if node in beyond or plan.schedule.extrapolated(node) else ""
+        rows.append([*node, *_typed(plan.terms, pid), round(true_ms(model, pid), 2), *process, note])
+    columns = [
+        *plan.variables,
+        *_heads(plan.terms),
+        "Ms",
+        "Process gain",
+        "Lags (s)",
+        "Dead time (s)",
+        "Note",
+    ]
+    return Table("Breakpoints", columns, rows, download="gain-schedule")
+
+
+def table_panel(plan: Plan, beyond: Sequence[Point] = ()) -> Panel:
+    """What to type, with a gain scheduler and without one."""
+    terms, system = plan.terms, plan.terms.system
+    items: list[str | Table] = [plan.reason] if plan.reason else []
+    if plan.table:
+        items += [
+            breakpoint_table(plan, plan.table, beyond),
+            "Interpolate linearly between the breakpoints, and hold the end values beyond them. "
+            f"Ms is then at most {plan.worst_ms:.2f}, between the points as well as at them.",
+        ]
+    if plan.safest.pid:
+        items.append(
+            f"With no gain scheduler, the safest single setting is {typed_text(terms, plan.safest.pid)}. "
+            f"Its Ms is at most {plan.safest.worst_ms:.2f}; it is slow where the process is."
+        )
+    else:
+        items.append(f"There is no safe single setting: {plan.safest.reason}.")
+    gain = "percent of OP's span per percent of PV's" if system.percent_of_span else "OP units per PV unit"
+    action = "reverse" if plan.middle.gain > 0 else "direct"
+    items.append(
+        f"The controller is taken to be {system.equation}, {action} acting, with the gain in {gain}. "
+        f"{terms.caveat}".rstrip()
+    )
+    return Panel("Gain schedule", items)
+
+
+def chart_panels(plan: Plan, measured: Sequence[Series] = ()) -> list[Panel]:
+    """Model, settings and Ms against the variable, as maps for two. `measured` is drawn over the gain."""
+    if len(plan.schedule.models) < 2 or len(plan.variables) > 2:
+        return []
+    charts = _lines(plan, measured) if len(plan.variables) == 1 else _maps(plan)
+    return [Panel("Across the operating range", charts), *_performance(plan)]
+
+
+def _choices(plan: Plan) -> list[_Choice]:
+    """Each way to run the loop, with its Ms at a point."""
+    now, single = plan.terms.current, plan.safest.pid
+    choices: list[_Choice] = []
+    if now:
+        choices.append(("Fixed, now", "current", lambda _, model: true_ms(model, now)))
+    if single:
+        choices.append(("Safest single setting", "guide", lambda _, model: true_ms(model, single)))
+    if plan.table:
+        choices.append(("Scheduled", "suggested", plan.table.ms))
+    return choices
+
+
+def _lines(plan: Plan, measured: Sequence[Series]) -> list[str | Chart | Heatmap]:
+    known, (name,) = plan.schedule.points[:, 0], plan.variables
+    x = np.union1d(np.linspace(known.min(), known.max(), 17), known if known.size < 20 else [])
+    models = [plan.schedule.model(at) for at in x]
+    rows = [("Gain", [m.gain for m in models]), ("Lags (s)", [sum(m.lags_s) for m in models])]
+    rows = [(label, y) for label, y in [*rows, ("Dead time (s)", [m.dead_time_s for m in models])] if any(y)]
+    series = [Series("Blended model", x, y, role="model", row=row) for row, (_, y) in enumerate(rows)]
+    gains = [model.gain for model in plan.schedule.models]
+    series += measured or [Series("Local models", known, gains, "points", "pv")]
+    items: list[str | Chart | Heatmap] = [Chart("Process model", series, name, [label for label, _ in rows])]
+    if plan.table:
+        typed = np.array([_typed(plan.terms, pid) for pid in plan.table.settings.values()], dtype=float).T
+        used = [(head, y) for head, y in zip(_heads(plan.terms), typed, strict=True) if y.any()]
+        series = [
+            Series("Scheduled", plan.table.axes[0], y, role="suggested", row=i)
+            for i, (_, y) in enumerate(used)
+        ]
+        items.append(Chart("Settings", series, name, [head for head, _ in used]))
+    series = [Series("Rings above this", x[[0, -1]], [2, 2], "dashed", "guide")]
+    for label, role, ms in _choices(plan):
+        peaks = np.array([ms((at,), model) for at, model in zip(x.tolist(), models, strict=True)])
+        unstable = np.isinf(peaks)
+        series.append(Series(label, x, np.where(unstable, np.nan, np.minimum(peaks, _TOP_MS)), role=role))
+        if unstable.any():
+            series.append(
+                Series(f"{label}: unstable", x[unstable], [_TOP_MS] * unstable.sum(), "points", role)
+            )
+    return [*items, Chart(f"Ms, drawn up to {_TOP_MS:g}; near 1 is sluggish", series, name, ["Ms"])]
+
+
+def _maps(plan: Plan) -> list[str | Chart | Heatmap]:
+    known = plan.schedule.points.T
+    x, y = (np.unique(np.linspace(column.min(), column.max(), 11)) for column in known)
+    grid = [[((a, b), plan.schedule.model((a, b))) for a in x.tolist()] for b in y.tolist()]
+    dots = [Series("Local models", known[0], known[1], "points", "pv")]
+
+    def drawn(title: str, label: str, value: Callable[[Point, Model], float | None]) -> Heatmap:
+        z = np.array([[value(*cell) for cell in row] for row in grid], dtype=float)
+        limits = (1.0, _TOP_MS) if label == "Ms" else None
+        return Heatmap(
+            title,
+            x,
+            y,
+            np.where(np.isinf(z), np.nan, z),
+            plan.variables[0],
+            plan.variables[1],
+            label,
+            limits,
+            dots,
+        )
+
+    items: list[str | Chart | Heatmap] = [
+        drawn("Process gain", "Gain", lambda _, model: model.gain),
+        drawn("Dead time", "s", lambda _, model: model.dead_time_s),
+    ]
+    if plan.middle.lags_s:
+        items.append(drawn("Sum of the lags", "s", lambda _, model: sum(model.lags_s)))
+    if table := plan.table:
+        p, i, *_ = _heads(plan.terms)
+        items.append(drawn(f"Scheduled {p}", p, lambda at, _: _typed(plan.terms, table.between(at)[0])[0]))
+        items.append(drawn(f"Scheduled {i}", i, lambda at, _: _typed(plan.terms, table.between(at)[0])[1]))
+    return items + [drawn(f"{label}: Ms; a blank is unstable", "Ms", ms) for label, _, ms in _choices(plan)]
+
+
+def _performance(plan: Plan) -> list[Panel]:
+    """The regions of Yu's figure 8.6, in the plane of gain and dead time."""
+    table, schedule = plan.table, plan.schedule
+    if table is None or not plan.middle.dead_time_s:
+        return []
+    points = schedule.points
+    gains, delays = np.array([(abs(model.gain), model.dead_time_s) for model in schedule.models]).T
+    gain_axis = np.geomspace(gains.min() / 2, gains.max() * 1.7, 70)
+    delay_axis = np.linspace(0.3 * delays.min(), 2 * delays.max(), 24)
+
+    def region(at: Sequence[float]) -> np.typing.NDArray[np.bool_]:
+        model = schedule.model(at)
+        return robust_performance(model, table.between(tuple(at))[0], gain_axis / abs(model.gain), delay_axis)
+
+    def outline(
+        name: str, inside: np.typing.NDArray[np.bool_], role: Literal["current", "suggested", "guide"]
+    ) -> Series:
+        used = inside.any(axis=0)
+        low, high = gain_axis[inside.argmax(axis=0)][used], gain_axis[::-1][inside[::-1].argmax(axis=0)][used]
+        return Series(name, [*delay_axis[used], *delay_axis[used][::-1]], [*low, *high[::-1]], "area", role)
+
+    # At most five local models, from the least gain to the greatest, and the way from each to the next.
+    order = np.lexsort((delays, gains))[np.unique(np.linspace(0, len(points) - 1, 5).round().astype(int))]
+    switched = [region(at) for at in points[order].tolist()]
+    between = [
+        region((points[a] + share * (points[b] - points[a])).tolist())
+        for a, b in itertools.pairwise(order)
+        for share in np.linspace(0, 1, 2 + 8 // len(order))[1:-1]
+    ]
+    fixed = len(switched) // 2
+    series = [outline("Blended", np.any(switched + between, axis=0), "suggested")]
+    series += [outline("Switched", inside, "guide") for i, inside in enumerate(switched) if i != fixed]
+    series += [
+        outline("Fixed at one local model", switched[fixed], "current"),
+        Series("Local models", delays, gains, "points", "pv"),
+    ]
+    text = (
+        "Inside a region the loop behaves as designed: one over its gain margin is within 0.1 of the "
+        "design's, and its phase margin within 10 degrees. Fixed settings cover one patch, switching covers "
+        "one for each local model, and blending covers the ground between."
+    )
+    chart = Chart(
+        "Regions of robust performance", series, "Dead time (s)", ["Size of the process gain"], log_rows=[0]
+    )
+    return [Panel("Robust performance", [text, chart])]
