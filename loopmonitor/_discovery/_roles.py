@@ -1,0 +1,93 @@
+"""The vendors' words for a loop's signals, and where they stand in a tag's name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from typing import Literal
+
+# Flags that say the mode by being true, and those that say it by being false.
+_TRUE_IS_AUTO = "auto autact inauto automode stsauto ma"
+_TRUE_IS_MANUAL = "manact manon inmanual manualmode manual swm"
+
+# Lower case with no separators. Where a loop has two words of one role, the earlier is taken.
+_WORDS = {
+    "pv": "pv pvout pvin valpv processvalue processvariable meas measurement measuredvalue measured "
+    "actualvalue istwert controlledvariable actual input",
+    "sp": "spwrk wsp sp spout valsp sv setpoint spt setp stpt sollwert consigne target reference",
+    "op": "op out output co controlleroutput controloutput controlsignal pidoutput cv cveu valcv lmn mv "
+    "manipulatedvariable stellwert stellgrad stellgrösse stellgroesse",
+    "mode": f"modeactual mode controllermode controlmode modus automan automanual {_TRUE_IS_AUTO} "
+    f"{_TRUE_IS_MANUAL} modetarget",
+    "position": "position pos valveposition valvepos positionfeedback posfb readback rbk",
+    "relay": "relay relayoutput",
+    "kc": "kc gain kp",
+    "ti": "ti reset",
+    "td": "td rate",
+}
+ROLE_OF = {word: role for role, words in _WORDS.items() for word in words.split()}
+
+# What historians and OPC servers add behind the signal's own name.
+_WRAPPER = re.compile(r"(?i)(?::LoggingTag_\d+|[.#/](?:value|f_cv|a_cv)|\s+valuey)$")
+_MODE_FIELD = re.compile(r"(?i)mode(?:_blk)?[./_](actual|target)$")
+_FIELD = re.compile(r"[./\\|:]")
+_JOINT = re.compile(r"[ _-]+|(?<=[a-z0-9])(?=[A-Z])|(?<=[0-9])(?=[a-z])")
+_BRACKETED = re.compile(r"\s*[(\[](\w+)[)\]]$")
+_ROLE_FIRST = re.compile(r"(?i)(pv|sp|sv|op|mv|co|cv|mode|setpoint|output)(?:[ ._:-]+(.+)|(\d+))")
+
+
+def squash(text: str) -> str:
+    """A name without case, spaces or punctuation, to look up."""
+    return re.sub(r"[\W_]+", "", text.casefold())
+
+
+def split_suffix(name: str) -> tuple[str, str] | None:
+    """What stands before a tag's role, and the role's word: `FIC-101/PID1/PV.CV` is (FIC-101/PID1, pv)."""
+    name = _BRACKETED.sub(r".\1", _WRAPPER.sub("", name.strip()))
+    if name.upper().endswith(".CV") and "/" in name:  # DeltaV's "current value" field
+        inner = split_suffix(name[:-3])
+        if inner and name[len(inner[0])] == "/":
+            return inner
+    name = _MODE_FIELD.sub(r"mode\1", name)
+    field = _FIELD.split(name)[-1]
+    start = len(name) - len(field)
+    for cut in (0, *[joint.end() for joint in _JOINT.finditer(field)][-3:]):
+        if (word := squash(field[cut:])) in ROLE_OF:
+            return name[: start + cut].rstrip(" ./\\|:_-"), word
+    return None
+
+
+def split_prefix(name: str) -> tuple[str, str] | None:
+    """The same for a role that comes first: `PV_FIC101`, `SP2`."""
+    found = _ROLE_FIRST.fullmatch(name.strip())
+    if not found:
+        return None
+    loop = found[2] or found[3]
+    return f"Loop {loop}" if loop.isdigit() else loop, found[1].lower()
+
+
+def assign_roles(words: Container[str]) -> dict[str, str]:
+    """The word that fills each role, among those that one loop has."""
+    roles: dict[str, str] = {}
+    for word, role in ROLE_OF.items():
+        if word in words:
+            roles.setdefault(role, word)
+    if "pv" not in roles:
+        if "cv" in words and "mv" in words:  # controlled and manipulated variable
+            roles |= {"pv": "cv", "op": "mv"}
+        elif "mv" in words and roles["op"] != "mv":  # ABB's measured value
+            roles["pv"] = "mv"
+    if roles.get("pv") == "input" and "sp" not in roles:  # any block has an input and an output
+        del roles["pv"]
+    if roles.get("td") == "rate" and "ti" not in roles:  # a production rate
+        del roles["td"]
+    return roles
+
+
+def flag_modes(word: str) -> dict[str, Literal["auto", "manual"]] | None:
+    """The modes of a true-or-false tag whose name says which way round it is."""
+    if word in _TRUE_IS_AUTO.split():
+        return {"1": "auto", "-1": "auto", "true": "auto", "0": "manual", "false": "manual"}
+    if word in _TRUE_IS_MANUAL.split():
+        return {"1": "manual", "-1": "manual", "true": "manual", "0": "auto", "false": "auto"}
+    return None

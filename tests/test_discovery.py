@@ -1,0 +1,131 @@
+import pytest
+
+from loopmonitor import InputError, TagInfo
+from loopmonitor._discovery import discover, loop_type
+
+
+def found(*names, pattern=None):
+    return discover([TagInfo(name) for name in names], pattern)
+
+
+@pytest.mark.parametrize(
+    ("name", "area", "prefix", "suffixes"),
+    [
+        ("FIC101", "", "FIC101", ".PV .SP .OP .MODE"),
+        ("fic101", "", "fic101", "_pv _sp _op _mode"),
+        ("FIC101", "", "FIC101", "PV SP OP MODE"),
+        ("21FIC101", "", "21FIC101", ".PV .SV .MV .MODE"),
+        ("FIC101", "", "FIC101", ".MV .WSP .OUT .MODE"),
+        ("FIC101", "", "FIC101", ".CV .SP .MV .MODE"),
+        ("FIC101", "", "FIC101", ".PV .SP .CV .Auto"),
+        ("FIC101", "", "FIC101", ".Val_PV .Val_SP .Val_CV .Mode"),
+        ("FIC101", "", "FIC101", ".MEAS .SPT .OUT .MA"),
+        ("FIC101", "", "FIC101", ".Input .Setpoint .Output .Mode"),
+        ("FIC101", "", "FIC101.PIDA", ".PV .SP .OP .MODE"),
+        ("FIC101", "", "FIC101", "_PV.F_CV _SP.F_CV _OP.F_CV _MODE.F_CV"),
+        ("FIC101", "", "FIC101/PID", ".PV_Out#Value .SP#Value .MV#Value .AutAct#Value"),
+        ("FIC-101", "", "FIC-101/PID1/", "PV.CV SP.CV OUT.CV MODE.ACTUAL"),
+        ("FIC101", "Crude", "[default]Site/Crude/FIC101/", "PV SP CV Mode"),
+        ("FIC101", "", "\\\\PISRV\\FIC101", ".PV .SP .OP .MODE"),
+        ("FIC101", "Crude", "\\\\AF\\Site\\Crude\\FIC101|", "ProcessValue Set_Point Output Mode"),
+        ("FIC101", "Plant", "Plant::FIC101_", "PV:LoggingTag_1 SP:LoggingTag_1 OP:LoggingTag_1 MODE"),
+        ("FeedFlow", "", "FeedFlow", "Measured Setpoint Output Mode"),
+        ("flow test.v2 (copy)", "", "flow test.v2 (copy)", ".PV .SP .OP .MODE"),
+    ],
+)
+def test_vendors_suffixes(name, area, prefix, suffixes):
+    tags = [prefix + suffix for suffix in suffixes.split()]
+    result = found(*tags)
+    (loop,) = result.loops
+    assert (loop.name, loop.area, loop.type) == (name, area, "flow")
+    assert [loop.pv, loop.sp, loop.op, loop.mode] == tags
+    assert not result.unpaired
+
+
+@pytest.mark.parametrize(
+    ("name", "tags"),
+    [
+        ("FT_211", ["FT_211", "FV_211"]),
+        ("PT-7", ["PT-7", "PV-7"]),
+        ("10-LIC-5", ["10-LT-5.PV", "10-LCV-5", "10-LIC-5.SP"]),
+        ("FIC101", ["FIC101", "FIC101.OP", "FIC101.SP"]),
+        ("FIC101", ["PV_FIC101", "OP_FIC101", "SP_FIC101"]),
+        ("FIC101", ["FIC101 (PV)", "FIC101 (OP)", "FIC101 (SP)"]),
+        ("Loop 2", ["PV2", "OP2", "SP2"]),
+        ("Temperature 1", ["Temperature 1", "Heater 1", "Set Point 1"]),
+        ("Tank level", ["Tank level", "Tank valve", "Tank level setpoint"]),
+    ],
+)
+def test_what_an_engineer_pairs_at_a_glance(name, tags):
+    (loop,) = found(*tags, "Temperature 9", "FT_999").loops
+    assert (loop.name, [tag for tag in (loop.pv, loop.op, loop.sp) if tag]) == (name, tags)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        ["FT101", "FV102"],
+        ["FT101", "LV101"],
+        ["FT101", "FI101", "FV101"],
+        ["10FT101", "20FV101"],
+        ["T1", "T2", "Q1"],
+        ["Flow", "Level", "Valve"],
+        ["Level 1", "Heater 1"],
+        ["FT101.PV", "FT101.OUT"],
+        ["FIC101.PV", "FIC101.SP"],
+        ["Scale.Input", "Scale.Output"],
+        ["FIC-1/AO1/PV.CV", "FIC-1/AO1/SP.CV", "FIC-1/AO1/OUT.CV"],
+    ],
+)
+def test_nothing_is_guessed(tags):
+    assert found(*tags).loops == []
+
+
+def test_every_tag_is_accounted_for_once():
+    result = found("A.PV", "A.OP", "A.GAIN", "A.RESET", "A.POS", "A.HI", "TI5", "B.PV", "B.SP", "Tag7")
+    assert result.loops[0].extra == {"kc": "A.GAIN", "ti": "A.RESET"}
+    assert result.loops[0].position == "A.POS"
+    assert [(i.name, i.op) for i in result.indicators] == [("TI5", None), ("B", None)]
+    assert result.unpaired == ["A.HI", "B.SP", "Tag7"]
+
+
+def test_loops_of_one_name_keep_their_folders():
+    paths = ["North/FIC1", "South/FIC1", "TIC-2/PID1", "TIC-2/PID2"]
+    assert [loop.name for loop in found(*(f"{p}/{r}" for p in paths for r in ("PV", "OP"))).loops] == paths
+
+
+def test_the_actual_mode_is_preferred_and_a_flag_brings_its_map():
+    assert found("A/PV", "A/OUT", "A/MODE.TARGET", "A/MODE.ACTUAL").loops[0].mode == "A/MODE.ACTUAL"
+    assert found("A.PV", "A.CV", "A.SWM").loops[0].modes["1"] == "manual"
+    assert found("A.PV", "A.CV", "A.MODE").loops[0].modes is None
+
+
+def test_an_opaque_name_is_paired_by_its_path():
+    tags = [TagInfo("i=1", "Drum level", "%", "Boiler/C7/PV"), TagInfo("i=2", path="Boiler/C7/OP")]
+    (loop,) = discover(tags).loops
+    assert (loop.name, loop.pv, loop.op, loop.type, loop.units) == ("C7", "i=1", "i=2", "level", "%")
+
+
+def test_a_users_pattern():
+    assert found("pv@A", "out@A", pattern=r"(?P<role>\w+)@(?P<loop>.+)").loops[0].op == "out@A"
+    own_words = r"(?P<loop>.+)_(?:(?P<pv>X)|(?P<sp>W)|(?P<op>Y))$"
+    assert found("R1_X", "R1_W", "R1_Y", pattern=own_words).loops[0].sp == "R1_W"
+    for wrong in ("(", "(?P<loop>.+)"):
+        with pytest.raises(InputError, match="--pattern"):
+            found("a", pattern=wrong)
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        ("flow", ["2111FIC10201", "FC-CHEM5", "FFIC7", "sacac-flow", "FT_211", "fc-chem5"]),
+        ("pressure", ["PDIC-3", "PC-BAS2", "PLC1.PIC7"]),
+        ("level", ["LICA12", "DrumLevel"]),
+        ("temperature", ["TRC4", "Flow line temperature"]),
+        ("quality", ["AC-SACAC5", "pHIC2", "QIC1"]),
+        ("speed", ["SIC9"]),
+        ("other", ["chamber-pi-settling", "loop", "PLC1", "PID1", "export", "WIC3", ""]),
+    ],
+)
+def test_loop_type(kind, names):
+    assert {name: loop_type(name) for name in names} == dict.fromkeys(names, kind)
