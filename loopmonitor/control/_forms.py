@@ -182,7 +182,7 @@ SYSTEMS = {
         _dcs("tdc", "Honeywell TDC", "K T1 T2", form="series", **_MINUTES),
         _dcs("experion", "Experion PID", "K T1 T2", form="series", **_MINUTES),
         _dcs("centum", "CENTUM", "PB I D", proportional="band"),
-        _dcs("yokogawa-fieldbus", "Yokogawa fieldbus PID", "GAIN RESET RATE", confirmed=True),
+        _dcs("yokogawa-fieldbus", "Yokogawa fieldbus PID", "GAIN RESET RATE"),
         _dcs("pcs7", "PCS 7 PIDConL", "Gain TI TD"),
         _dcs("pid-compact", "S7 PID_Compact", "Gain Ti Td", percent_of_span=False, derivative_filter=0.2),
         _dcs("cont-c", "S7 CONT_C (FB41)", "GAIN TI TD"),

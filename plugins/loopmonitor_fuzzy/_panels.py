@@ -36,16 +36,18 @@ def _typed(terms: Terms, pid: PID) -> list[float | None]:
     return [_figures(setting.value or 0.0) for setting in terms.system.typed(pid, terms.span_ratio)]
 
 
-def breakpoint_table(plan: Plan, table: Breakpoints, beyond: Sequence[Point] = ()) -> Table:
-    """A row for each breakpoint. `beyond` marks points that are estimates, not measurements."""
+def breakpoint_table(plan: Plan, table: Breakpoints) -> Table:
+    """A row for each breakpoint."""
     rows: list[list[str | float | None]] = []
     for node, pid in table.settings.items():
         model = plan.schedule.model(node)
         process = [_figures(value) for value in (model.gain, sum(model.lags_s), model.dead_time_s)]
-        note = "extrapolated" if node in beyond or plan.schedule.extrapolated(node) else ""
-        rows.append([*node, *_typed(plan.terms, pid), round(true_ms(model, pid), 2), *process, note])
+        note = "extrapolated" if plan.extrapolated(node) else ""
+        rows.append(
+            [*plan.shown(node), *_typed(plan.terms, pid), round(true_ms(model, pid), 2), *process, note]
+        )
     columns = [
-        *plan.variables,
+        *plan.names,
         *_heads(plan.terms),
         "Ms",
         "Process gain",
@@ -56,16 +58,17 @@ def breakpoint_table(plan: Plan, table: Breakpoints, beyond: Sequence[Point] = (
     return Table("Breakpoints", columns, rows, download="gain-schedule")
 
 
-def table_panel(plan: Plan, beyond: Sequence[Point] = ()) -> Panel:
+def table_panel(plan: Plan) -> Panel:
     """What to type, with a gain scheduler and without one."""
     terms, system = plan.terms, plan.terms.system
     items: list[str | Table] = [plan.reason] if plan.reason else []
     if plan.table:
-        items += [
-            breakpoint_table(plan, plan.table, beyond),
+        usage = (
             "Interpolate linearly between the breakpoints, and hold the end values beyond them. "
-            f"Ms is then at most {plan.worst_ms:.2f}, between the points as well as at them.",
-        ]
+            f"Ms is then at most {plan.worst_ms:.2f}, between the points as well as at them."
+        )
+        switch = f"Switch the settings with {plan.names[0]}. Ms is then at most {plan.worst_ms:.2f}."
+        items += [breakpoint_table(plan, plan.table), switch if plan.labels else usage]
     if plan.safest.pid:
         items.append(
             f"With no gain scheduler, the safest single setting is {typed_text(terms, plan.safest.pid)}. "
@@ -84,9 +87,9 @@ def table_panel(plan: Plan, beyond: Sequence[Point] = ()) -> Panel:
 
 def chart_panels(plan: Plan, measured: Sequence[Series] = ()) -> list[Panel]:
     """Model, settings and Ms against the variable, as maps for two. `measured` is drawn over the gain."""
-    if len(plan.schedule.models) < 2 or len(plan.variables) > 2:
+    if len(plan.schedule.models) < 2 or len(plan.names) > 2 or plan.labels:
         return []
-    charts = _lines(plan, measured) if len(plan.variables) == 1 else _maps(plan)
+    charts = _lines(plan, measured) if len(plan.names) == 1 else _maps(plan)
     return [Panel("Across the operating range", charts), *_performance(plan)]
 
 
@@ -104,7 +107,7 @@ def _choices(plan: Plan) -> list[_Choice]:
 
 
 def _lines(plan: Plan, measured: Sequence[Series]) -> list[str | Chart | Heatmap]:
-    known, (name,) = plan.schedule.points[:, 0], plan.variables
+    known, (name,) = plan.schedule.points[:, 0], plan.names
     x = np.union1d(np.linspace(known.min(), known.max(), 17), known if known.size < 20 else [])
     models = [plan.schedule.model(at) for at in x]
     rows = [("Gain", [m.gain for m in models]), ("Lags (s)", [sum(m.lags_s) for m in models])]
@@ -147,8 +150,8 @@ def _maps(plan: Plan) -> list[str | Chart | Heatmap]:
             x,
             y,
             np.where(np.isinf(z), np.nan, z),
-            plan.variables[0],
-            plan.variables[1],
+            plan.names[0],
+            plan.names[1],
             label,
             limits,
             dots,

@@ -107,19 +107,41 @@ class Breakpoints:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A schedule's settings. Each part is worked out when first read."""
+    """A schedule's settings. Each part is worked out when first read.
+
+    Attributes:
+        measured: The part of `schedule` that rests on data, where the rest follows a trend beyond it.
+        labels: For one text variable, such as a grade. Points index it, and nothing lies between them.
+    """
 
     variables: Sequence[str]
     schedule: ModelSchedule
     terms: Terms
+    measured: ModelSchedule | None = None
+    labels: Sequence[str] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The variables as a page shows them."""
+        return [name.upper() if name in ("op", "sp") else name for name in self.variables]
+
+    def shown(self, at: Sequence[float]) -> Sequence[float | str]:
+        return [self.labels[int(at[0])]] if self.labels else at
+
+    def where(self, at: Sequence[float]) -> str:
+        values = (value if isinstance(value, str) else f"{value:g}" for value in self.shown(at))
+        return ", ".join(f"{name} = {value}" for name, value in zip(self.names, values, strict=True))
+
+    def extrapolated(self, at: Point) -> bool:
+        return (self.measured or self.schedule).extrapolated(at)
 
     @cached_property
     def _table(self) -> tuple[Breakpoints | None, float, str | None]:
         try:
-            table = _refined(self.schedule, self.terms)
+            table = _refined(self.schedule, self.terms, split=not self.labels)
         except ValueError as error:
             return None, math.inf, f"No table is given: {error}."
-        points = [*probes(table.axes), *map(tuple, self.schedule.points.tolist())]
+        points = [*(() if self.labels else _probes(table.axes)), *map(tuple, self.schedule.points.tolist())]
         models = {point: self.schedule.model(point) for point in points}
         at_nodes = max(true_ms(models[node], pid) for node, pid in table.settings.items())
         if math.isinf(at_nodes):
@@ -152,7 +174,8 @@ class Plan:
 
     @cached_property
     def middle(self) -> Model:
-        return self.schedule.model(self.schedule.points.mean(axis=0))
+        points = (self.measured or self.schedule).points
+        return self.schedule.model(points[len(points) // 2] if self.labels else points.mean(axis=0))
 
     @cached_property
     def safest(self) -> Recommendation:
@@ -178,10 +201,12 @@ class Plan:
             model = self.schedule.model(node)
             points.append(
                 {
-                    "at": node[0] if len(node) == 1 else dict(zip(self.variables, node, strict=True)),
+                    "at": self.shown(node)[0]
+                    if len(node) == 1
+                    else dict(zip(self.variables, node, strict=True)),
                     "model": model.to_json(),
                     "tuning": pid and self.terms.describe(model, pid),
-                    "extrapolated": self.schedule.extrapolated(node),
+                    "extrapolated": self.extrapolated(node),
                 }
             )
         return points
@@ -196,7 +221,7 @@ class Plan:
         }
 
 
-def probes(axes: Axes) -> list[Point]:
+def _probes(axes: Axes) -> list[Point]:
     """The nodes of a grid, and points between them: quarters on a line, halves on a map."""
     parts = 4 if len(axes) == 1 else 2
     fine = [
@@ -205,7 +230,7 @@ def probes(axes: Axes) -> list[Point]:
     return list(itertools.product(*(axis.tolist() for axis in fine)))
 
 
-def _refined(schedule: ModelSchedule, terms: Terms) -> Breakpoints:
+def _refined(schedule: ModelSchedule, terms: Terms, split: bool) -> Breakpoints:
     """Start from the local models, and split each interval in which interpolation raises Ms."""
     most = _MOST_BREAKPOINTS[schedule.points.shape[1]]
     axes = []
@@ -225,7 +250,7 @@ def _refined(schedule: ModelSchedule, terms: Terms) -> Breakpoints:
                 peaks[node] = true_ms(model, settings[node])
         table = Breakpoints(tuple(axes), {node: settings[node] for node in nodes}, terms)
         for i, axis in enumerate(table.axes):
-            if len(axis) < most:
+            if split and len(axis) < most:
                 wanted = _sagging(schedule, table, peaks, i)
                 axes[i] = tuple(sorted([*axis, *wanted[: most - len(axis)]]))
         if tuple(axes) == table.axes:

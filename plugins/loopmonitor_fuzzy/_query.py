@@ -43,7 +43,7 @@ class Answer:
         plan = self.plan
         lines = [f"From {len(plan.schedule.models)} local model{'s' * (len(plan.schedule.models) > 1)}."]
         if self.at and self.model:
-            lines.append(f"At {_where(plan, self.at)} the process is {self.model}.")
+            lines.append(f"At {plan.where(self.at)} the process is {self.model}.")
             if self.pid and (ms := true_ms(self.model, self.pid)) < math.inf:
                 lines.append(f"Its settings are {typed_text(plan.terms, self.pid)}, with Ms {ms:.2f}.")
             lines += [self.reason] if self.reason else []
@@ -69,7 +69,7 @@ def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any], plugins: 
     if terms.current:
         peaks = [true_ms(model, terms.current) for model in schedule.models]
         worst = schedule.points[peaks.index(max(peaks))].tolist()
-        warnings += _judged("Today's settings are", max(peaks), _where(plan, worst))
+        warnings += _judged("Today's settings are", max(peaks), plan.where(worst))
     if at is None:
         return Answer(plan, warnings)
     model = schedule.model(at)
@@ -87,12 +87,8 @@ def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any], plugins: 
         if terms.rule:
             raise InputError(f"--rule {terms.rule.name} does not apply: {error}") from None
         return Answer(plan, warnings, at, model, reason=f"No settings are suggested: {error}.")
-    warnings += _judged("These settings are", true_ms(model, pid), _where(plan, at), flags["ms"])
+    warnings += _judged("These settings are", true_ms(model, pid), plan.where(at), flags["ms"])
     return Answer(plan, warnings, at, model, pid)
-
-
-def _where(plan: Plan, at: Sequence[float]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in zip(plan.variables, at, strict=True))
 
 
 def _judged(subject: str, ms: float, where: str, limit: float = FRAGILE_MS) -> list[str]:

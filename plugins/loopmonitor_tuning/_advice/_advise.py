@@ -30,6 +30,7 @@ def shared(facts: Facts, settings: TuningSettings) -> dict[str, Any]:
         "system": faceplate.system,
         "span_ratio": faceplate.span_ratio,
         "caveat": faceplate.caveat,
+        "averaging": facts.averaging,
     }
 
 

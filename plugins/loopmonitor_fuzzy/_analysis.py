@@ -1,0 +1,158 @@
+"""The loop analysis: a schedule and `nonlinear_gain`, from the tuning analysis's local models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from loopmonitor import Context, LoopData, Outcome, Panel, Series
+from loopmonitor.control import PID, Model, ModelSchedule, tuning_json
+from loopmonitor_fuzzy._finding import judge, stand_table
+from loopmonitor_fuzzy._panels import chart_panels, table_panel
+from loopmonitor_fuzzy._plan import Plan, Terms, true_ms
+from loopmonitor_fuzzy._settings import FuzzySettings
+from loopmonitor_fuzzy._trend import Trend, find_trend
+from loopmonitor_fuzzy._visits import effective_delay, magnitude, signal, visits_now, with_earlier
+
+#: A trend is followed beyond the last local model until it has multiplied the gain or dead time by this.
+_FURTHEST = 2.5
+#: Allowances on a local model, beside those of its fit: the process also changes within a group.
+_GAIN_MARGIN, _DELAY_MARGIN = 1.05, 0.2
+
+
+def analyse(loop: LoopData, context: Context) -> Outcome:
+    tuning = context.outcomes.get("tuning")
+    # Friction and a failing sensor change the apparent gain from one move to the next.
+    if tuning is None or tuning.shared.get("repair_first") or "limits" not in tuning.shared:
+        return Outcome()
+    settings = context.settings(FuzzySettings)
+    if unknown := [name for name in settings.variables if signal(loop, name) is None]:
+        return Outcome(notes=[f"No gain schedule: the loop has no tag for the variable {unknown[0]!r}."])
+    new = visits_now(loop, tuning.shared)
+    keep = {"visits": [visit.to_json() for visit in new]} if new else {}
+    visits = with_earlier(new, context.earlier, loop.start_s - 86400 * settings.max_age_days)
+    trend = find_trend(visits, settings, loop.step_s, loop.op_span)
+    if trend is None:
+        return Outcome(keep=keep)
+
+    measured = ModelSchedule(trend.points, trend.models)
+    terms = _terms(loop, tuning.shared, trend)
+    plan = Plan(trend.variables, _extended(measured, trend, loop), terms, measured, trend.labels)
+    withdrawn = _is_unsafe(plan, tuning.results.get("tuning"))
+    stands, finding = judge(plan, trend, withdrawn=withdrawn, averaging=tuning.shared["averaging"])
+    replaced = _replacement(plan, tuning.results) if finding else {}
+    superseded = bool(finding and tuning.results.get("tuning"))
+    notes = []
+    if "model" in replaced:
+        notes.append(
+            "The process changes with the operating point; the model shown is for the middle of its range."
+        )
+    if superseded:
+        notes.append(
+            "The settings under Controller settings suit only this window's model. "
+            "Use those under Gain schedule, which hold at every operating point."
+        )
+    panels: list[Panel] = []
+    if context.charts:
+        first = table_panel(plan)
+        panels = [replace(first, items=[*notes[-1:] * superseded, *first.items, *stand_table(plan, stands)])]
+        panels += chart_panels(plan, _stretches(plan, trend))
+    return Outcome(
+        metrics={"gain_ratio": trend.gain_ratio},
+        findings=[replace(finding, panels=panels)] if finding else [],
+        results={"schedule": plan.to_json(), **replaced},
+        panels=[] if finding else panels,
+        notes=notes,
+        keep=keep,
+    )
+
+
+def _terms(loop: LoopData, shared: Mapping[str, Any], trend: Trend) -> Terms:
+    gain_margin = _GAIN_MARGIN * math.exp(2 * float(np.median(trend.gain_errors)))
+    delay_margin = max(_DELAY_MARGIN, 2 * float(np.median([v.shared_delay_error for v in trend.visits])))
+
+    def around(model: Model) -> Sequence[Model]:
+        longer = model.dead_time_s + max(delay_margin * effective_delay(model), loop.step_s / 2)
+        return [
+            replace(model, gain=model.gain * gain_margin, dead_time_s=longer),
+            replace(model, gain=model.gain / gain_margin),
+        ]
+
+    current = shared.get("current")
+    if current and current.kc * trend.models[0].gain < 0:
+        current = None
+    limits = {**shared["limits"], "current": current}
+    return Terms(limits, shared["system"], shared["span_ratio"], shared["caveat"], current, around)
+
+
+def _extended(measured: ModelSchedule, trend: Trend, loop: LoopData) -> ModelSchedule:
+    """Follow a rising gain or dead time out to where the loop has been.
+
+    Holding the last local model would be unsafe there. Where they fall, holding it is the safe choice.
+    """
+    if len(trend.variables) > 1 or trend.labels:
+        return measured
+    x = trend.points[:, 0]
+    visited = [*_visited(loop, trend.variables[0]), *(float(v.at[trend.variables[0]]) for v in trend.visits)]
+    logs = np.log([[magnitude(m, trend.frequency), effective_delay(m) + 1e-9] for m in trend.models])
+    overall = np.polyfit(x - x.mean(), logs, 1)[0]
+    schedule = measured
+    for end, inner, limit in ((0, 1, min(visited)), (-1, -2, max(visited))):
+        limit = round(limit, 2 - math.floor(math.log10(np.ptp(x))))
+        reach = limit - x[end]
+        if abs(reach) > 0.02 * np.ptp(x) and reach * (x[end] - x[inner]) > 0:
+            last = (logs[end] - logs[inner]) / (x[end] - x[inner])
+            growth = np.clip(
+                np.maximum(overall * reach, (overall + last) / 2 * reach), 0, math.log(_FURTHEST)
+            )
+            model, (gain, delay) = trend.models[end], np.exp(growth).tolist()
+            longer = model.dead_time_s + (delay - 1) * effective_delay(model)
+            if gain * delay > 1.02:
+                schedule = schedule.add(limit, replace(model, gain=model.gain * gain, dead_time_s=longer))
+    return schedule
+
+
+def _visited(loop: LoopData, name: str) -> list[float]:
+    """The ends of the range where the loop has dwelt: block medians ignore the kick of a setpoint step."""
+    values = signal(loop, name)
+    seen = np.empty(0) if values is None else values[loop.usable & np.isfinite(values)]
+    block = seen.size // 60
+    if not block:
+        return []
+    medians = np.median(seen[: 60 * block].reshape(60, block), axis=1)
+    return [float(medians.min()), float(medians.max())]
+
+
+def _is_unsafe(plan: Plan, suggestion: Mapping[str, Any] | None) -> bool:
+    """Whether a fixed suggestion breaks the limit on Ms at some operating point."""
+    if not suggestion:
+        return False
+    worst = max(true_ms(model, PID.from_json(suggestion)) for model in plan.schedule.models)
+    return worst > 1.03 * plan.terms.limits["ms"]
+
+
+def _replacement(plan: Plan, results: Mapping[str, Any]) -> dict[str, Any]:
+    """The results that make the safest single setting the loop's one suggestion."""
+    if results.get("model"):
+        return {"tuning": plan.describe_safest(Model.from_json(results["model"]))}
+    replaced = {"model": plan.middle.to_json(), "tuning": plan.describe_safest(plan.middle)}
+    if now := plan.terms.current:
+        replaced["current"] = {**(results.get("current") or {}), **tuning_json(plan.middle, now)}
+    return replaced
+
+
+def _stretches(plan: Plan, trend: Trend) -> list[Series]:
+    """Each stretch's gain, as that of a model with the schedule's lags, so that the two compare."""
+    if len(trend.variables) > 1 or trend.labels:
+        return []
+    x = [float(visit.at[trend.variables[0]]) for visit in trend.visits]
+    blended = [plan.schedule.model(at) for at in x]
+    gains = [
+        model.gain * magnitude(visit.model, trend.frequency) / magnitude(model, trend.frequency)
+        for visit, model in zip(trend.visits, blended, strict=True)
+    ]
+    return [Series("Each stretch", x, gains, "points", "pv")]
