@@ -11,10 +11,12 @@ from loopmonitor.control._categories import (
     shape_category,
 )
 from loopmonitor.control._checked import checked_tuning
+from loopmonitor.control._controller import ControllerEstimate, estimate_controller
 from loopmonitor.control._designs import Compensator, compensator
 from loopmonitor.control._forms import SYSTEMS, ControlSystem, Setting
 from loopmonitor.control._fuzzy import Blend, TakagiSugeno
 from loopmonitor.control._iae import load_iae
+from loopmonitor.control._identify import Identification, identify
 from loopmonitor.control._limit_cycle import (
     LimitCycle,
     dead_band_from_heights,
@@ -23,6 +25,7 @@ from loopmonitor.control._limit_cycle import (
 )
 from loopmonitor.control._margins import Bode, Margins, Ultimate, bode, margins, tuning_json, ultimate
 from loopmonitor.control._model import PID, Model
+from loopmonitor.control._plant_tests import CyclingTest, ReactionCurve, continuous_cycling, reaction_curve
 from loopmonitor.control._poles import (
     RootLocus,
     Routh,
@@ -43,6 +46,7 @@ from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
 from loopmonitor.control._schedule import ModelSchedule
 from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
 from loopmonitor.control._simulate import Response, first_order_filter, simulate, simulate_loop
+from loopmonitor.control._uncertainty import LocalModel, Uncertainty
 
 __all__ = [
     "PID",
@@ -52,10 +56,15 @@ __all__ = [
     "Bode",
     "Compensator",
     "ControlSystem",
+    "ControllerEstimate",
+    "CyclingTest",
+    "Identification",
     "LimitCycle",
+    "LocalModel",
     "Margins",
     "Model",
     "ModelSchedule",
+    "ReactionCurve",
     "Recommendation",
     "RelayTest",
     "RelayTestError",
@@ -69,6 +78,7 @@ __all__ = [
     "TuningGoal",
     "TuningRule",
     "Ultimate",
+    "Uncertainty",
     "analyse_relay_test",
     "bode",
     "category_model",
@@ -77,16 +87,20 @@ __all__ = [
     "checked_tuning",
     "closed_loop_poles",
     "compensator",
+    "continuous_cycling",
     "dead_band_from_heights",
     "describing_function_gain",
+    "estimate_controller",
     "first_order_filter",
     "half_rule",
+    "identify",
     "limit_cycle",
     "load_iae",
     "margins",
     "model_from_peak",
     "models_from_ultimate",
     "pade",
+    "reaction_curve",
     "recommend",
     "robust_performance",
     "robustness_map",

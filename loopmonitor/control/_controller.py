@@ -1,0 +1,284 @@
+"""Read a controller's settings off its record: OP is a known function of SP and PV.
+
+A controller usually runs faster than it is logged, so the logged noise is not the noise that it integrated.
+Regressing OP on the summed error would then understate the integral action. The sum is regressed on OP's
+integral part instead, which has no such noise.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from loopmonitor.control._model import PID
+from loopmonitor.control._simulate import first_order_filter
+from loopmonitor.control._stretches import Mask, changes
+from loopmonitor.control._transfer import Floats
+
+_LEAST_ROWS = 40
+#: The poles tried for the filter on the derivative, or on PV.
+_POLES = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94)
+#: Below this share of OP's movement explained, OP is not a PID's answer to this PV and SP.
+_LEAST_FIT = 0.8
+#: The least change, as a factor, that is called a retune and not an error of the estimate.
+_KC_CHANGE, _TI_CHANGE = 1.15, 1.3
+
+
+@dataclass(frozen=True)
+class ControllerEstimate:
+    """The settings in force at the end of a record.
+
+    Attributes:
+        pid: The continuous controller that acts the same.
+        fit: The share of OP's movement that they explain.
+        ti_error: The relative standard error of the integral time.
+        setpoint_weight: 1 if the proportional term acts on SP - PV, 0 if on PV alone; None if SP stood still.
+        filter_s: A lag between the logged PV and the controller.
+        scan_s: The controller's period, if it acts exactly at the logged instants.
+        since: The sample from which they applied, if they were changed; ``before`` holds the earlier ones.
+    """
+
+    pid: PID
+    fit: float
+    ti_error: float = 0.0
+    setpoint_weight: float | None = None
+    filter_s: float = 0.0
+    scan_s: float | None = None
+    since: int | None = None
+    before: PID | None = None
+
+    @property
+    def typed(self) -> PID:
+        """``pid`` as entered: summing the error once a scan adds half a scan's integral to the gain."""
+        pid = self.pid
+        if not self.scan_s or not pid.ti_s or pid.ti_s < 0.75 * self.scan_s:
+            return pid
+        share = 1 - self.scan_s / (2 * pid.ti_s)
+        return replace(pid, kc=pid.kc * share, ti_s=pid.ti_s * share, td_s=pid.td_s / share)
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """Changes into each sample, and the mean error over it; zero where not ``valid``."""
+
+    op: Floats
+    pv: Floats
+    sp: Floats
+    error: Floats
+    valid: Mask
+
+    def __getitem__(self, part: slice) -> _Record:
+        return _Record(self.op[part], self.pv[part], self.sp[part], self.error[part], self.valid[part])
+
+
+@dataclass(frozen=True, eq=False)
+class _Direct:
+    """The terms that act at once. ``action`` is their share of each change of OP."""
+
+    kc: float
+    lead: float
+    lag: float
+    setpoint_gain: float
+    fit: float
+    scale: int
+    action: Floats
+
+
+def estimate_controller(
+    pv: ArrayLike, op: ArrayLike, dt_s: float, *, sp: ArrayLike | None = None
+) -> ControllerEstimate | None:
+    """PID settings from evenly spaced samples, or None if OP does not follow a PID law.
+
+    Put NaN in ``op`` wherever the loop was in manual or OP on a limit. No ``sp`` means a constant one.
+    """
+    y, u = np.asarray(pv, dtype=float), np.asarray(op, dtype=float)
+    r = np.zeros(y.shape) if sp is None else np.asarray(sp, dtype=float)
+    if y.ndim != 1 or not y.shape == u.shape == r.shape or not 0 < dt_s < math.inf:
+        raise ValueError("pv, op and sp must be equally long, and the time step positive")
+    known = np.isfinite(y + u + r)
+    valid = np.r_[False, known[1:] & known[:-1]][: len(y)]
+    if np.count_nonzero(valid) < _LEAST_ROWS:
+        return None
+    error = np.where(valid, (r - y + np.roll(r - y, 1)) / 2, 0.0)
+    record = _Record(changes(u, known), changes(y, known), changes(r, known), error, valid)
+    return _latest(record, dt_s, splits=3)
+
+
+def _latest(record: _Record, dt_s: float, splits: int) -> ControllerEstimate | None:
+    direct = _direct(record)
+    if direct is None:
+        return None
+    split = _likeliest_change(record, direct) if splits else None
+    if split is not None:
+        after, before = (_latest(part, dt_s, splits - 1) for part in (record[split:], record[:split]))
+        if after and after.since is not None:
+            return replace(after, since=split + after.since)
+        if after and before and _differ(before, after):
+            return replace(after, since=split, before=before.pid)
+        if after and before and before.since is not None:
+            return replace(after, since=before.since, before=before.before)
+    return _complete(record, direct, dt_s)
+
+
+def _differ(a: ControllerEstimate, b: ControllerEstimate) -> bool:
+    if min(a.fit, b.fit) < 0.95:
+        return False
+    if not 1 / _KC_CHANGE < a.pid.kc / b.pid.kc < _KC_CHANGE:
+        return True
+    if a.pid.ti_s is None or b.pid.ti_s is None:
+        return a.pid.ti_s != b.pid.ti_s
+    return abs(math.log(a.pid.ti_s / b.pid.ti_s)) > math.log(_TI_CHANGE) + 3 * (a.ti_error + b.ti_error)
+
+
+def _coarser(rows: Floats, valid: Mask, scale: int) -> Floats:
+    """From the changes of signals, the changes of their means over ``scale`` samples; whole blocks only."""
+    if scale == 1:
+        return rows if valid.all() else rows.compress(valid, axis=1)
+    count = len(valid) // scale
+    blocks = rows[:, : count * scale].reshape(len(rows), count, scale)
+    rising = np.arange(scale) / scale
+    whole = valid[: count * scale].reshape(count, scale).all(axis=1)
+    return ((blocks @ rising)[:, :-1] + (blocks @ (1 - rising))[:, 1:])[:, whole[:-1] & whole[1:]]
+
+
+def _direct(record: _Record) -> _Direct | None:
+    """Fit OP to PV, PV lagged, SP and the error, on the finest time scale at which that holds."""
+    if not record.op.any() or not record.pv.any():
+        return None
+    rows = np.empty((6 + len(_POLES), len(record.op)))
+    rows[:6] = record.op, -record.pv, record.sp, np.roll(record.sp, 1), record.error, record.valid
+    earlier = np.r_[0.0, -record.pv[:-1]]
+    for row, pole in zip(rows[6:], _POLES, strict=True):
+        row[:] = first_order_filter((1 - pole) * earlier, pole) if pole else earlier
+    best: _Direct | None = None
+    for scale in (1, 4, 16, 64):
+        good = best is not None and best.fit > 0.9
+        if good and scale != 16:
+            continue
+        coarse = _coarser(rows, record.valid, scale)
+        if coarse.shape[1] < _LEAST_ROWS:
+            break
+        found = _regress(rows, coarse, scale)
+        if found and (best is None or (_overrules(found, best) if good else found.fit > (1 + best.fit) / 2)):
+            best = found
+        if best and best.fit > 1 - 1e-6:
+            break
+    return best
+
+
+def _overrules(coarse: _Direct, fine: _Direct) -> bool:
+    """A derivative that runs faster than the logging passes for a huge gain on the finest scale."""
+    return coarse.fit > 0.9 and coarse.lead > 0 and 0 < coarse.kc / fine.kc < 0.7
+
+
+def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
+    gram = coarse @ coarse.T
+    fits = _candidates(gram)
+    # A bump at a change of mode, or a glitch, is no part of the law. Steps of SP are few, and must stay.
+    misses = np.abs(coarse[0] - fits[0] @ coarse)
+    wild = (misses > 12 * misses.mean()) & (coarse[2] == 0) & (coarse[3] == 0)
+    if wild.any() and np.count_nonzero(wild) < 0.01 * len(wild):
+        gram = gram - coarse[:, wild] @ coarse[:, wild].T
+        fits = _candidates(gram)
+    if not gram[0, 0] > 0:
+        return None
+    left = np.maximum(1 - fits @ gram[0] / gram[0, 0], 1e-9)
+    chosen = int(left.argmin())
+    weights = fits[chosen if left[chosen] < 0.7 * left[0] else 0]
+    kc, lagged = float(weights[1] + weights[6:].sum()), weights[6:]
+    if kc == 0:
+        return None
+    lags = 1 / (1 - np.array(_POLES))
+    lead, lag = -float(lagged @ lags) / kc, float((lagged != 0) @ lags)
+    action = np.r_[weights[:4], 0.0, 0.0, lagged] @ rows
+    return _Direct(kc, lead, lag, float(weights[2:4].sum()), weights @ gram[0] / gram[0, 0], scale, action)
+
+
+def _candidates(gram: Floats) -> Floats:
+    """Weights on the rows: first with no lagged PV, then with each one."""
+    used = np.zeros((1 + len(_POLES), len(gram)))
+    used[:, 1:6] = 1.0
+    used[1:, 6:] = np.eye(len(_POLES))
+    size = np.sqrt(np.maximum(np.diag(gram), 0.0))
+    used *= np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
+    systems = gram * used[:, None] * used[:, :, None] + 1e-10 * np.eye(len(gram))
+    return np.linalg.solve(systems, (gram[0] * used)[..., None])[..., 0] * used
+
+
+def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstimate | None:
+    if direct.fit < _LEAST_FIT:
+        return None
+    rest = np.where(record.valid, record.op - direct.action, 0.0)
+    rate, error = _integral(np.stack([rest, record.error]), record.valid, direct)
+    if rate / direct.kc > 0 and error < 0.25:
+        ti_s: float | None = direct.kc / rate * dt_s
+    elif np.ptp(np.cumsum(rest)) < 0.1 * np.ptp(np.cumsum(record.op)):
+        ti_s, error = None, 0.0
+    else:
+        return None
+    # Under a third of a sample either way is a matter of how the integral is summed, or of time stamps.
+    td_s = direct.lead * dt_s if direct.lead > 0.3 else 0.0
+    filter_s = -direct.lead * dt_s if direct.lead < -0.3 else 0.0
+    smoothing = min(max((direct.lag - 1) / direct.lead, 0.1), 0.5) if td_s else 0.1
+    weight = min(max(direct.setpoint_gain / direct.kc, 0.0), 1.0) if record.sp.any() else None
+    pid = PID(direct.kc, ti_s, td_s, smoothing)
+    # A faster controller integrates noise that the log never saw. One that saw only the log leaves nothing.
+    unseen = np.diff(rest - rate * record.error)[record.valid[1:]]
+    seen = rate * np.diff(record.pv)[record.valid[1:]]
+    exact = bool(ti_s and direct.scale == 1 and np.median(np.abs(unseen)) < 0.03 * np.median(np.abs(seen)))
+    return ControllerEstimate(pid, float(direct.fit), error, weight, filter_s, dt_s if exact else None)
+
+
+def _integral(rows: Floats, valid: Mask, direct: _Direct) -> tuple[float, float]:
+    """OP's change a sample for a unit error, and its relative error."""
+    rate, error = 0.0, math.inf
+    for scale in (1, 4, 16, 64, 256, 1024):
+        coarse = _coarser(rows, valid, scale) if scale >= direct.scale else None
+        if coarse is None:
+            continue
+        if coarse.shape[1] < 12:
+            break
+        coarse = coarse - coarse.mean(axis=1, keepdims=True)
+        (moved, both), (_, summed) = coarse @ coarse.T
+        if both == 0:
+            continue
+        shared = min(both**2 / (moved * summed), 1.0)
+        own = math.sqrt((1 - shared) / shared / coarse.shape[1])
+        # A loop that answers within a sample hides part of what it integrated.
+        own += (1 - shared) * min(abs(moved / both / direct.kc), 1.0) / scale
+        if direct.fit < 0.95:
+            own += (1 - shared) / 2  # OP has noise of its own, which biases this regression.
+        # A coarser scale is safer from rounding in OP, so it is taken while it is precise enough.
+        if own < max(error, 0.03):
+            rate, error = float(moved / both), own
+    return rate, error
+
+
+def _likeliest_change(record: _Record, direct: _Direct) -> int | None:
+    """The sample at which a change of gains would explain OP best, if it would explain much more."""
+    scale = direct.scale
+    count = len(record.op) // scale
+    if count < 10 * _LEAST_ROWS:
+        return None
+    rows = np.stack([direct.action, record.error, record.op])[:, : count * scale]
+    rows = rows.reshape(3, count, scale).sum(axis=2) if scale > 1 else rows
+    # A bump or a step of SP must not decide this alone.
+    rows = rows / np.maximum(np.abs(rows[2]) / (8 * np.abs(rows[2]).mean() + 1e-300), 1.0)
+    width = max(count // 400, 1)
+    blocks = rows[:, : count // width * width].reshape(3, -1, width).transpose(1, 0, 2)
+    sums = np.cumsum(blocks @ blocks.transpose(0, 2, 1), axis=0)
+
+    def left(g: Floats) -> Floats:
+        a, b, c, p, q = g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., 0, 2], g[..., 1, 2]
+        determinant = a * c * (1 + 1e-9) - b * b + 1e-300
+        return g[..., 2, 2] - (c * p * p - 2 * b * p * q + a * q * q) / determinant
+
+    margin = -(-2 * _LEAST_ROWS // width)
+    split = (left(sums) + left(sums[-1] - sums))[margin:-margin]
+    whole = float(left(sums[-1]))
+    if whole < 1e-7 * sums[-1, 2, 2] or split.min() > 0.96 * whole:
+        return None
+    return (int(split.argmin()) + margin + 1) * width * scale

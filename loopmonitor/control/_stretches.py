@@ -1,0 +1,140 @@
+"""Find the stretches of a record in which something from outside moved the loop.
+
+Only they say anything about the process: elsewhere, regressing PV on OP returns the controller's inverse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor.control._transfer import Floats
+
+Mask = NDArray[np.bool_]
+
+#: The most stretches that one fit uses; more add time and no accuracy that matters.
+_MOST = 32
+#: A stretch lasts this many response times, and at least `_LEAST_SAMPLES` where the record allows.
+_RESPONSE_TIMES = 7
+_LEAST_SAMPLES = 60
+#: With fewer samples than this after a move, there is no response to look at.
+_SHORTEST = 8
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Samples ``start`` to ``stop`` of a record, with the first move at ``move``.
+
+    Attributes:
+        closed: The controller was in automatic and SP moved; otherwise OP was moved by hand.
+        known: The samples around it that have no gap.
+    """
+
+    start: int
+    move: int
+    stop: int
+    closed: bool
+    known: tuple[int, int]
+
+    def coarser(self, factor: int) -> Stretch:
+        """The same stretch in a record that has ``factor`` times fewer samples."""
+        first, last = self.known[0] // factor, self.known[1] // factor
+        start, move, stop = (i // factor for i in (self.start, self.move, self.stop))
+        return Stretch(start, move, stop, self.closed, (first, last))
+
+
+def unbroken(mask: Mask, shortest: int = 1) -> list[tuple[int, int]]:
+    """Start and stop of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return [(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= shortest].tolist()]
+
+
+def changes(signal: Floats, known: Mask) -> Floats:
+    """The change into each sample; zero where it or the one before is not known."""
+    change = np.zeros(len(signal))
+    change[1:] = np.where(known[1:] & known[:-1], np.diff(signal), 0.0)
+    return change
+
+
+def convolve(signals: Floats, pulse: Floats) -> Floats:
+    """The response of a causal filter to each row of ``signals``."""
+    from scipy import fft
+
+    length = signals.shape[-1]
+    size = fft.next_fast_len(length + min(len(pulse), length), real=True)
+    return fft.irfft(fft.rfft(signals, size) * fft.rfft(pulse[:length], size), size)[..., :length]
+
+
+def find_stretches(
+    pv_change: Floats, moves: Floats, known: Mask, allowed: Mask, *, closed: bool
+) -> tuple[list[Stretch], int]:
+    """The stretches that follow ``moves`` (of SP if ``closed``, else of OP), and PV's response time.
+
+    A stretch lies within ``allowed``, but for the quiet samples before its first move.
+    """
+    if not moves.any():
+        return [], 0
+    moving = np.count_nonzero(moves) > 0.3 * np.count_nonzero(allowed)
+    # Operators' moves come in like sizes. Far smaller ones are rounding, or the tail of a transfer.
+    marked = np.flatnonzero(np.abs(moves) > (0.0 if moving else 0.02 * np.abs(moves).max()))
+    firsts = marked[np.diff(marked, prepend=-_SHORTEST) >= _SHORTEST]
+    spacing = len(moves) // 8 if moving else int(np.median(np.diff(firsts, append=len(moves))))
+    response = _response_time(pv_change, moves, max(spacing, _SHORTEST), closed)
+    length = max(_RESPONSE_TIMES * response, _LEAST_SAMPLES)
+
+    found: list[Stretch] = []
+    whole = unbroken(known)
+    for first, last in unbroken(allowed, _SHORTEST):
+        inside = marked[(marked >= first) & (marked <= last - _SHORTEST)]
+        if not inside.size:
+            continue
+        around = next(run for run in whole if run[0] <= first < run[1])
+        # A move that never pauses is cut into pieces that are long enough to hold its slow part.
+        piece = max(length, min((last - first) // 8, 12 * length)) if moving else length
+        for move, stop in _cut(inside, last, min(2 * response, max(spacing // 2, response // 2)), piece):
+            start = max(move - length // 3, around[0], found[-1].stop if found else 0)
+            found.append(Stretch(start, move, stop, closed, around))
+    return _strongest(found, moves), response
+
+
+def _cut(marked: NDArray[np.intp], end: int, pause: int, length: int) -> list[tuple[int, int]]:
+    """Group moves: a new stretch begins after a pause, or once the last has run its length."""
+    starts = [int(marked[0])]
+    after_pause = marked[1:][np.diff(marked) >= max(pause, _SHORTEST)]
+    while True:
+        following = (
+            *after_pause[np.searchsorted(after_pause, starts[-1], "right") :][:1],
+            *marked[np.searchsorted(marked, starts[-1] + length) :][:1],
+        )
+        if not following or (min(following) not in after_pause and end - min(following) < length // 2):
+            break
+        starts.append(int(min(following)))
+    last_moves = marked[np.searchsorted(marked, [*starts[1:], end]) - 1]
+    return [
+        (start, min(limit, int(last) + length))
+        for (start, limit), last in zip(pairwise([*starts, end]), last_moves, strict=True)
+    ]
+
+
+def _strongest(stretches: list[Stretch], moves: Floats) -> list[Stretch]:
+    sizes = np.array([np.ptp(np.cumsum(np.r_[0.0, moves[s.move : s.stop]])) for s in stretches])
+    kept = sorted(np.argsort(-sizes, kind="stable")[:_MOST].tolist())
+    return [stretches[i] for i in kept if sizes[i] > 0]
+
+
+def _response_time(pv_change: Floats, moves: Floats, longest: int, closed: bool) -> int:
+    """Samples until the mean response to a move is 63 % complete."""
+    from scipy import fft
+
+    size = fft.next_fast_len(len(moves) + longest, real=True)
+    spectra = fft.rfft(np.stack([moves, pv_change]), size)
+    own, response = np.cumsum(fft.irfft(spectra * spectra[0].conj(), size)[:, :longest], axis=1)
+    if closed:
+        # A smooth SP takes time over its own move, and a proportional controller stops short of it.
+        reached = response >= 0.63 * min(own.max(), response.max())
+    else:
+        reached = np.abs(response) >= 0.63 * np.abs(response).max()
+    return int(reached.argmax()) + 1

@@ -1,0 +1,220 @@
+"""Is a cycle the tuning's doing, or does it come from outside? The valve has been ruled out before.
+
+A loop cycles of itself only where its gain is near one and its phase lag near half a turn. A model says
+whether that is so. Without one, the controller's own lag says what the process would have to add, and the
+shape of the spectral peak says whether the loop resonates there.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, runs
+from loopmonitor.control import PID
+from loopmonitor_tuning._margins import Judged
+from loopmonitor_tuning._resonance import Resonance, Spectrum, skirts
+from loopmonitor_tuning._settings import IdentificationSettings
+from loopmonitor_tuning._study import TEST_FOR_A_MODEL
+
+_LONGEST_DELAY_S = {"flow": 25.0, "speed": 25.0, "pressure": 120.0, "level": 180.0}
+#: A triangle has 0.11 of its power in harmonics. A linear loop's own cycle is a sine.
+_SINE = 0.1
+#: Skirts below the first are those of a forced line; above the second, the loop may be resonating.
+_NO_SKIRTS, _SKIRTS = 3.0, 5.0
+#: A valve that is this likely to be at fault, though not enough for a finding, leaves the cause open.
+_VALVE_DOUBT = 0.3
+# Under the 0.75 at which the plant analysis may no longer put a cycle down to a neighbour.
+_WITHOUT_MODEL = 0.7
+
+_FIND_THE_SOURCE = (
+    "Leave this loop's tuning alone, and look upstream for a loop or a machine with the same period. "
+    "To confirm, put this loop in manual for a few periods: the cycle will go on."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Cycling:
+    """What is known of the loop's main cycle.
+
+    Attributes:
+        cycle: As the oscillation analysis gives it; None when the loop rings too irregularly for that.
+        valve_doubt: The chance that the valve is at fault.
+    """
+
+    loop: LoopData
+    spectrum: Spectrum
+    peak: Resonance
+    cycle: Mapping[str, Any] | None
+    valve_doubt: float
+    settings: IdentificationSettings
+    charts: bool
+
+    @property
+    def period_s(self) -> float:
+        return self.cycle["period_s"] if self.cycle else self.peak.period * self.loop.step_s
+
+    @property
+    def steady(self) -> bool:
+        return self.peak.purity > 0.8 and self.peak.waver < 0.35
+
+    @property
+    def rings(self) -> bool:
+        """A peak that is sharp, and carries enough of the error to matter."""
+        peak = self.peak
+        sharp = peak.most_damping <= self.settings.ringing_damping and peak.height > 4
+        return sharp and peak.share > 0.15 and peak.cycles >= 10
+
+    def rings_near(self, period_s: float) -> bool:
+        return self.peak.damping <= 0.24 and self.peak.height > 3 and 0.7 < self.period_s / period_s < 1.4
+
+
+def cause_with_model(cycling: Cycling, judged: Judged) -> Finding | None:
+    """A cycle at which the loop, by its model, is nowhere near resonance."""
+    if not cycling.cycle or cycling.valve_doubt > _VALVE_DOUBT:
+        return None
+    sensitivity = judged.sensitivity(cycling.period_s)
+    own_period = 0.6 < cycling.period_s / judged.period_s < 1.6
+    if own_period and (judged.ms > cycling.settings.aggressive_ms or not (cycling.steady or cycling.rings)):
+        return None
+    effect = (
+        f"The loop cuts it to {100 * sensitivity:.0f} % of what it would be in manual."
+        if sensitivity < 0.95
+        else f"The loop is too slow for it, and makes it {sensitivity:.1f} times what it would be in manual."
+    )
+    why = f"By the model the loop cannot keep up a cycle of that period by itself. {effect}"
+    return _external(cycling, 0.85, why, {"sensitivity": sensitivity, "ms": judged.ms})
+
+
+def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
+    cycle, peak, loop = cycling.cycle, cycling.peak, cycling.loop
+    if not (cycle or cycling.rings) or cycling.valve_doubt > _VALVE_DOUBT:
+        return None
+    lag_deg = _controller_lag_deg(pid, cycling.period_s) if pid else None
+    sine = not cycle or cycle["harmonics"] < _SINE
+    if (
+        cycle
+        and _bounces_off_a_limit(cycling)
+        and (lag_deg is None or lag_deg < 60)
+        and not _too_slow(cycling, lag_deg)
+    ):
+        why = "It grows until OP meets a limit, as an unstable loop's cycle does."
+        return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg, ("saturation", "valve_sizing"))
+
+    width = skirts(cycling.spectrum, peak.period) if cycling.steady else math.inf
+    if width < (_NO_SKIRTS if peak.cycles > 40 else _SKIRTS):
+        why = "It is one steady line in the spectrum, and the loop does not amplify the noise beside it."
+        return _external(cycling, 0.8 if sine else 0.6, why, {"skirts": width}) if cycle else None
+    if lag_deg is None:
+        return None
+    if needed_s := _too_slow(cycling, lag_deg):
+        why = (
+            f"To cycle so slowly of itself the process would need {format_duration(needed_s)} of dead time, "
+            f"more than a {loop.spec.type} loop has."
+        )
+        evidence = {"controller_lag_deg": lag_deg, "delay_needed_s": needed_s}
+        return _external(cycling, 0.6, why, evidence) if cycle else None
+    if not sine or not cycling.rings:
+        return None
+    if not cycling.steady and peak.waver > 0.35:
+        why = f"Its swing waxes and wanes as a resonance's does, with a damping of {peak.damping:.2f}."
+        return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg)
+    # Friction gives a steady swing too, but only through integral action.
+    if lag_deg < 20 and width > _SKIRTS:
+        why = "It is a clean sine that OP follows almost in phase, as when the gain is at its limit."
+        return _own(cycling, 0.55, why, pid, lag_deg)
+    return None
+
+
+def _controller_lag_deg(pid: PID, period_s: float) -> float:
+    return -math.degrees(cmath.phase(complex(pid.frequency_response(2 * math.pi / period_s)) / pid.kc))
+
+
+def _too_slow(cycling: Cycling, lag_deg: float | None) -> float | None:
+    """The dead time that the process would need to cycle of itself, if that is more than it can have."""
+    longest_s = cycling.settings.longest_delay_s or _LONGEST_DELAY_S.get(cycling.loop.spec.type, math.inf)
+    # Where the integral rules, a sticky valve needs no dead time at all.
+    if lag_deg is None or lag_deg > 45:
+        return None
+    # The dominant lag or the integrator gives a quarter of a turn at most.
+    needed_s = (90 - lag_deg) / 360 * cycling.period_s
+    return needed_s if needed_s > longest_s else None
+
+
+def _bounces_off_a_limit(cycling: Cycling) -> bool:
+    """OP touches a limit in nearly every cycle, and is thrown far from it in between."""
+    loop, cycle = cycling.loop, cycling.cycle
+    assert cycle
+    present = loop.mask(cycle["spans"])
+    touches = np.array([part.start for part in runs(loop.saturated & present)])
+    period = cycling.period_s / loop.step_s
+    regular = np.count_nonzero(np.diff(touches) > 0.3 * period) > 0.6 * np.count_nonzero(present) / period
+    wide = cycle["op_amplitude"] > 0.18 * (loop.op_span or math.inf)
+    return bool(regular and wide and loop.saturated[present].mean() < 0.8)
+
+
+def _external(cycling: Cycling, confidence: float, why: str, evidence: Mapping[str, float]) -> Finding:
+    assert cycling.cycle
+    return Finding(
+        "external_oscillation",
+        confidence,
+        f"A cycle of {format_duration(cycling.period_s)} comes from outside this loop. {why}",
+        _FIND_THE_SOURCE,
+        {"period_s": cycling.period_s, **evidence},
+        severity=0.15 + 0.2 * cycling.cycle["fraction"],
+        explains=("oscillation",),
+        panels=_panels(cycling),
+        spans=cycling.cycle["spans"],
+    )
+
+
+def _own(
+    cycling: Cycling,
+    confidence: float,
+    why: str,
+    pid: PID | None,
+    lag_deg: float | None,
+    symptoms: tuple[str, ...] = (),
+) -> Finding:
+    remedy = "Halve the gain."
+    if pid and pid.ti_s and lag_deg is not None and lag_deg > 45:
+        remedy = (
+            "Make the integral time three times as long. Do not lower the gain: on a level that is worse."
+        )
+    elif pid and pid.ti_s and lag_deg is not None and lag_deg > 20:
+        remedy = "Halve the gain, and double the integral time."
+    return Finding(
+        "aggressive_tuning",
+        confidence,
+        f"The tuning looks too tight: the loop rings every {format_duration(cycling.period_s)}. {why}",
+        f"{remedy} If the cycle stays as it is, undo that: it comes from outside. "
+        f"Exact settings need a model. {TEST_FOR_A_MODEL}",
+        {
+            "ringing_period_s": cycling.period_s,
+            "damping": cycling.peak.damping,
+            "controller_lag_deg": lag_deg,
+        },
+        severity=0.5 if cycling.cycle else 0.35,
+        explains=("oscillation", "noise", *symptoms),
+        panels=_panels(cycling),
+        spans=cycling.cycle["spans"] if cycling.cycle else (),
+    )
+
+
+def _panels(cycling: Cycling) -> list[Panel]:
+    if not cycling.charts:
+        return []
+    spectrum, step_s = cycling.spectrum, cycling.loop.step_s
+    periods_s = spectrum.size * step_s / spectrum.centres
+    near = np.abs(np.log(periods_s / cycling.period_s)) < math.log(4)
+    line = Series("SP - PV", periods_s[near], spectrum.means[near] / spectrum.means[near].max(), role="pv")
+    chart = Chart("Spectrum around the cycle", [line], "Period (s)", ["Relative power"], "log", [0])
+    text = (
+        "A loop's own resonance is a hill with wide skirts. A cycle from outside is a spike on level ground."
+    )
+    return [Panel("Own cycle, or from outside", [text, chart])]

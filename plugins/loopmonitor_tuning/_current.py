@@ -1,0 +1,126 @@
+"""Today's settings: from tags, from the configuration, or from the record itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from loopmonitor import LoopData, format_duration
+from loopmonitor.control import PID, ControllerEstimate, Model
+from loopmonitor_tuning._advice._facts import Facts
+from loopmonitor_tuning._advice._settings import TuningSettings
+from loopmonitor_tuning._advice._typed import configured_pid
+
+#: Stated settings that are off by more than this factor from what OP does are not the ones in force.
+_MISMATCH = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Current:
+    """The settings in force at the end of the window, and from which sample if they were changed.
+
+    Attributes:
+        source: `tags`, `configuration` or `estimated`.
+    """
+
+    pid: PID | None
+    source: str | None = None
+    estimate: ControllerEstimate | None = None
+    since: int | None = None
+    before: PID | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def acting(self) -> PID | None:
+        """The continuous controller that acts as this one does."""
+        return self.estimate.pid if self.estimate and self.source == "estimated" else self.pid
+
+    def seen(self, model: Model) -> Model:
+        """The process as the controller meets it: through its PV filter, and half a scan late."""
+        if not self.estimate:
+            return model
+        lags_s = (*model.lags_s, self.estimate.filter_s)
+        return replace(model, lags_s=lags_s, dead_time_s=model.dead_time_s + (self.estimate.scan_s or 0) / 2)
+
+    def to_json(self, loop: LoopData) -> dict[str, Any]:
+        """The keys of `current` that need no model."""
+        document: dict[str, Any] = {"source": self.source}
+        if self.estimate and self.source == "estimated":
+            keys = ("fit", "setpoint_weight", "filter_s")
+            document |= {key: getattr(self.estimate, key) for key in keys}
+        if self.since is not None:
+            document["changed_s"] = float(loop.time[self.since])
+            document["before"] = self.before.to_json() if self.before else None
+        return document
+
+
+def find_current(
+    loop: LoopData, estimate: ControllerEstimate | None, sign: float | None, settings: TuningSettings
+) -> Current:
+    """`sign` is that of the process gain, which a faceplate does not show; None where it is not known."""
+    current = Current(None)
+    if estimate:
+        current = Current(estimate.typed, "estimated", estimate, estimate.since, estimate.before)
+    now, since, earlier = _tags(loop)
+    facts = Facts.of(loop)
+    try:
+        stated = configured_pid(settings, facts, sign or 1.0, now)
+        before = configured_pid(settings, facts, sign or 1.0, earlier) if since else None
+    except ValueError as error:
+        stated, before, current = None, None, replace(current, notes=(str(error),))
+    if stated and estimate and not since and _contradicts(estimate, stated):
+        note = (
+            f"The stated settings ({describe(stated)}) are not what OP does ({describe(estimate.typed)}), "
+            "so the latter are used. Check the values, their units and the loop's pv_range."
+        )
+        current = replace(current, notes=(note,))
+    elif stated and sign is None:
+        current = replace(current, notes=("The data does not show whether the action is direct or reverse.",))
+    elif stated:
+        current = replace(current, pid=stated, source="tags" if now else "configuration")
+        if since:
+            current = replace(current, since=since, before=before)
+    if current.since is None or current.pid is None:
+        return current
+    when = format_duration((len(loop) - current.since) * loop.step_s)
+    was = f" from {describe(current.before)}" if current.before else ""
+    note = (
+        f"The settings changed {when} before the end of the window,{was} to {describe(current.pid)}. "
+        "The tuning is judged on the new ones."
+    )
+    return replace(current, notes=(*current.notes, note))
+
+
+def describe(pid: PID) -> str:
+    """In the standard form."""
+    text = f"kc {pid.kc:.3g}, " + (f"ti {pid.ti_s:.3g} s" if pid.ti_s else "no integral action")
+    return text + (f", td {pid.td_s:.3g} s" if pid.td_s else "")
+
+
+def _tags(loop: LoopData) -> tuple[dict[str, float], int | None, dict[str, float]]:
+    """The tuning tags' last values, the sample of their last change, and their values before it."""
+    held = {}
+    for role in ("kc", "ti", "td"):
+        if role in loop.extra and (at := np.flatnonzero(np.isfinite(loop.extra[role]))).size:
+            held[role] = at, loop.extra[role][at]
+    now = {role: float(values[-1]) for role, (_, values) in held.items()}
+    since, earlier = 0, dict(now)
+    for role, (at, values) in held.items():
+        other = np.flatnonzero(~np.isclose(values, values[-1], rtol=0.02, atol=0.0))
+        if other.size:
+            since = max(since, int(at[other[-1] + 1]))
+            earlier[role] = float(np.median(values[: other[-1] + 1][-5:]))
+    return now, since or None, earlier
+
+
+def _contradicts(estimate: ControllerEstimate, stated: PID) -> bool:
+    if estimate.fit < 0.98 or stated.td_s:
+        return False
+    seen = estimate.typed
+    off = abs(math.log(abs(stated.kc / seen.kc)))
+    if stated.ti_s and seen.ti_s and estimate.ti_error < 0.01:
+        off = max(off, abs(math.log(stated.ti_s / seen.ti_s)))
+    return off > math.log(_MISMATCH)

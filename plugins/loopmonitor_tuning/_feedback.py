@@ -1,0 +1,46 @@
+"""Whether OP answered PV, in a file that has no mode: a fit that ignores feedback finds the controller."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor import LoopData
+
+_ORDER = 4
+
+
+def under_feedback(loop: LoopData) -> NDArray[np.bool_]:
+    """The samples at which OP must be taken as a controller's."""
+    closed = ~loop.manual
+    if loop.mode_recorded or not closed.any():
+        return closed
+    if loop.sp is not None and np.nanmax(np.abs(np.diff(loop.sp))[closed[1:]], initial=0.0) > 0:
+        return closed
+    op, pv = np.where(closed, loop.op, np.nan), loop.pv
+    moves = np.abs(np.diff(op))
+    moves = moves[moves > 0]
+    # A relay answers PV too, but its few large moves are as good as an operator's.
+    switched = len(moves) < 0.3 * len(op) and (
+        not moves.size or np.median(moves) > 0.3 * (np.nanmax(op) - np.nanmin(op))
+    )
+    if switched or not any(_answers(op[::scale], pv[::scale]) for scale in (1, 5, 25)):
+        return np.zeros(len(loop), dtype=bool)
+    return closed
+
+
+def _answers(op: NDArray[np.float64], pv: NDArray[np.float64]) -> bool:
+    """Granger's test: does PV help to predict OP's next change, given OP's own past?"""
+    if len(op) < 30:
+        return False
+    windows = [np.lib.stride_tricks.sliding_window_view(x, _ORDER + 2) for x in (op, pv)]
+    known = np.isfinite(windows[0] + windows[1]).all(axis=1)
+    own, other = (x[known] - x[known].mean() if known.any() else x[known] for x in windows)
+    if len(own) < 25:
+        return False
+    past = np.column_stack([own[:, :-1], np.ones(len(own))])
+    alone, helped = (
+        float(np.sum((own[:, -1] - x @ np.linalg.lstsq(x, own[:, -1])[0]) ** 2))
+        for x in (past, np.column_stack([past, other]))
+    )
+    return alone - helped > max(0.05, 40 / (40 + len(own))) * alone

@@ -1,0 +1,106 @@
+"""Judging today's settings on a model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from loopmonitor import Finding, format_duration
+from loopmonitor.control import PID, Margins, Model, margins
+from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice, true_ms
+from loopmonitor_tuning._current import Current
+from loopmonitor_tuning._settings import IdentificationSettings
+
+#: An integral time of this many times all the process's lags leaves a creeping tail, whatever Ms is.
+_CREEPING = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """The loop as it runs: the controller's scan and PV filter are part of `process`."""
+
+    process: Model
+    pid: PID
+    margins: Margins
+
+    @classmethod
+    def of(cls, model: Model, current: Current) -> Judged | None:
+        process, pid = current.seen(model), current.acting
+        return cls(process, pid, margins(process, pid)) if pid else None
+
+    @property
+    def ms(self) -> float:
+        return self.margins.ms if self.margins.stable else math.inf
+
+    @property
+    def period_s(self) -> float:
+        """At which the loop rings."""
+        return 2 * math.pi / self.margins.ms_frequency
+
+    def sensitivity(self, period_s: float) -> float:
+        """How many times larger the loop makes a cycle of this period than it would be in manual."""
+        w = 2 * math.pi / period_s
+        return 1 / max(
+            float(abs(1 + self.process.frequency_response(w) * self.pid.frequency_response(w))), 1e-9
+        )
+
+
+def aggressive(
+    judged: Judged, advice: Advice, rings: bool, settings: IdentificationSettings
+) -> Finding | None:
+    """Margins that are thin on every plausible model, or on the best one while the record `rings` too."""
+    if judged.ms <= settings.aggressive_ms:
+        return None
+    least = min(true_ms(model, judged.pid) for model in advice.models)
+    if least <= min(FRAGILE_MS, settings.aggressive_ms) and not rings:
+        return None
+    period = format_duration(judged.period_s)
+    if not judged.margins.stable or judged.ms > 20:
+        summary = f"The tuning is at or past the edge of stability, so the loop cycles every {period}."
+    else:
+        summary = f"The tuning is too tight: the loop rings with a period of {period} after every upset."
+        summary += f" Its Ms is {judged.ms:.1f}, where 1.2 to 2 is usual."
+    if advice.current and advice.current["stable"] and judged.ms > 1.05 * advice.current["ms"]:
+        summary += " That counts the delay of the controller's own scan and filter."
+    if judged.pid.ti_s and judged.pid.ti_s < judged.period_s / (2 * math.pi):
+        summary += " The integral action is the cause, more than the gain."
+    return Finding(
+        "aggressive_tuning",
+        0.95 if rings else 0.8,
+        summary,
+        advice.action if advice.pid else f"Halve the gain, and audit the loop again. {advice.action}",
+        _evidence(judged) | {"ringing_period_s": judged.period_s},
+        severity=0.35 if judged.ms < 3 else 0.5,
+    )
+
+
+def sluggish(judged: Judged, advice: Advice, slow: bool, settings: IdentificationSettings) -> Finding | None:
+    """Margins to spare, and a safe retune that would gain much; or a record that is `slow` in itself."""
+    process, ti_s = judged.process, judged.pid.ti_s
+    own_s = sum(process.lags_s) + process.dead_time_s
+    creeping = not process.integrating and ti_s and ti_s > _CREEPING * own_s and judged.ms < FRAGILE_MS
+    if advice.facts.averaging or not (judged.ms < settings.sluggish_ms or creeping):
+        return None
+    ratio = advice.potential or 1.0
+    # With no integral action the error after a load never ends, which may be just what was wanted.
+    if ti_s is None or (ratio < settings.sluggish_ratio and not slow):
+        return None
+    summary = "The tuning is sluggish: the loop takes far longer over an upset than it needs to."
+    if ratio >= 1.5:
+        summary += f" Safe settings would leave about 1/{ratio:.0f} of the error."
+    return Finding(
+        "sluggish_tuning",
+        0.9 if ratio >= 2 * settings.sluggish_ratio or slow else 0.7,
+        summary,
+        advice.action
+        if advice.pid and advice.helps
+        else f"Make a step test in manual. {advice.reason or ''}".strip(),
+        _evidence(judged) | {"error_ratio": ratio},
+        severity=0.35 if ratio >= 2 * settings.sluggish_ratio else 0.25,
+    )
+
+
+def _evidence(judged: Judged) -> dict[str, Any]:
+    found = judged.margins
+    return {"ms": judged.ms, "gain_margin": found.gain_margin, "phase_margin_deg": found.phase_margin_deg}

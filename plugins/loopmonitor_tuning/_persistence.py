@@ -1,0 +1,91 @@
+"""Sluggish tuning from routine data: an error that lingers for many integral times.
+
+A slow, smooth load makes a well-tuned loop's error linger too, so the signs of that are ruled out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, thin
+from loopmonitor.control import PID
+from loopmonitor_tuning._resonance import Floats, Spectrum
+from loopmonitor_tuning._settings import IdentificationSettings
+from loopmonitor_tuning._study import TEST_FOR_A_MODEL
+
+_SLOW_ERROR_S = {"flow": 80.0, "speed": 80.0, "pressure": 240.0}
+_OTHER_SLOW_ERROR_S = 800.0
+#: The error has gone when its autocorrelation falls to this.
+_GONE = 0.25
+#: A well-tuned loop's error has gone within about this many integral times.
+_INTEGRAL_TIMES = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Persistence:
+    """How long the error lasts, and its autocorrelation."""
+
+    time_s: float
+    correlation: Floats
+
+
+def slow_error(
+    loop: LoopData, usable: NDArray[np.bool_], spectrum: Spectrum, pid: PID, settings: IdentificationSettings
+) -> Persistence | None:
+    """The error's persistence, if only sluggish tuning is likely to have caused it."""
+    if pid.ti_s is None:
+        return None
+    least_s = settings.slow_error_s or _SLOW_ERROR_S.get(loop.spec.type, _OTHER_SLOW_ERROR_S)
+    least = max(least_s, _INTEGRAL_TIMES * pid.ti_s, 5 * loop.step_s) / loop.step_s
+    correlation = _autocorrelation(spectrum)
+    lasts = _time_to(correlation, _GONE)
+    if lasts < least or lasts > np.count_nonzero(usable) / 8:
+        return None
+    # A smooth load gives a rounded autocorrelation, and an error that is as slow as OP.
+    rounded = _time_to(correlation, _GONE + 0.75 * (correlation[2] - _GONE)) > 0.4 * lasts
+    if rounded or correlation[: 6 * lasts].min() < -0.6 or _acts_quickly(spectrum, lasts):
+        return None
+    if lasts > 0.75 * _time_to(_autocorrelation(Spectrum.of(loop.op, usable)), _GONE):
+        return None
+    return Persistence(lasts * loop.step_s, correlation[: 4 * lasts])
+
+
+def _autocorrelation(spectrum: Spectrum) -> Floats:
+    products = np.fft.irfft(np.abs(spectrum.plain) ** 2, spectrum.size)[: spectrum.size // 2]
+    return products / max(products[0], 1e-300)
+
+
+def _time_to(correlation: Floats, level: float) -> int:
+    below = np.flatnonzero(correlation < level)
+    return int(below[0]) if below.size else len(correlation)
+
+
+def _acts_quickly(spectrum: Spectrum, lasts: int) -> bool:
+    """Lively feedback digs a dip in the noise below its crossover; a sluggish loop's spectrum only falls."""
+    bins = spectrum.centres[spectrum.centres > max(spectrum.size / lasts, 150)]
+    levels = spectrum.level(bins, 0.3)
+    return bool((levels > 1.8 * np.minimum.accumulate(levels)).any())
+
+
+def sluggish_without_model(loop: LoopData, slow: Persistence, pid: PID, charts: bool) -> Finding:
+    assert pid.ti_s
+    times = slow.time_s / pid.ti_s
+    lags_s = np.arange(len(slow.correlation)) * loop.step_s
+    lines = [
+        Series("Error", *thin(lags_s, slow.correlation), role="pv"),
+        Series("Integral time", [pid.ti_s, pid.ti_s], [0, 1], "dashed", "guide"),
+    ]
+    chart = Chart("Autocorrelation of SP - PV", lines, "Lag (s)", ["Correlation"])
+    return Finding(
+        "sluggish_tuning",
+        0.7 if times > 2 * _INTEGRAL_TIMES else 0.6,
+        f"The tuning looks sluggish: an error lingers for {format_duration(slow.time_s)}. "
+        f"That is {times:.0f} integral times, where a well-tuned loop takes three at most.",
+        f"Retune it from a model; without one, no settings are suggested. {TEST_FOR_A_MODEL}",
+        {"error_lasts_s": slow.time_s, "ti_s": pid.ti_s},
+        severity=0.25,
+        panels=[Panel("How long an error lasts", [chart])] if charts else (),
+    )

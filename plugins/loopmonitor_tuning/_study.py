@@ -1,0 +1,127 @@
+"""What an audit and `identify` both do first: read the controller, then fit the process."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmonitor import LoopData
+from loopmonitor.control import Identification, Model, estimate_controller, identify
+from loopmonitor_tuning._advice._facts import Facts
+from loopmonitor_tuning._advice._settings import TuningSettings
+from loopmonitor_tuning._current import Current, find_current
+from loopmonitor_tuning._settings import IdentificationSettings
+
+Mask = NDArray[np.bool_]
+
+TEST_FOR_A_MODEL = (
+    "To get one, step SP by 3 to 5 % of its span, or put the loop in manual and step OP by about 5 %. "
+    "Wait until PV settles, step back, and do that twice."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A loop's model, or the reason for none, and its settings."""
+
+    found: Identification
+    current: Current
+
+    @property
+    def reason(self) -> str | None:
+        """Why there is no model, and what would give one."""
+        return None if self.found.model else f"There is no model: {self.found.reason}. {TEST_FOR_A_MODEL}"
+
+    @property
+    def plausible(self) -> list[Model]:
+        """The plausible models, with any filter that stands between the logged PV and the controller."""
+        filter_s = self.current.estimate.filter_s if self.current.estimate else 0.0
+        return [replace(model, lags_s=(*model.lags_s, filter_s)) for model in self.found.plausible]
+
+    def to_json(self, loop: LoopData) -> dict[str, Any]:
+        """How the model was come by: the `identification` object."""
+        found = self.found
+        return {
+            "reason": self.reason,
+            "explained": found.explained,
+            "validated": found.validated,
+            "uncertainty": asdict(found.uncertainty) if found.uncertainty else None,
+            "stretches": [
+                loop.span(slice(local.move, local.stop))._asdict()
+                | {"moved": "sp" if local.closed else "op", "gain": local.model.gain}
+                for local in found.local_models
+            ],
+        }
+
+    def current_json(self, loop: LoopData, judged: dict[str, Any] | None) -> dict[str, Any] | None:
+        """The `current` object; without a model to have `judged` the settings on, its margins are null."""
+        if self.current.pid is None:
+            return None
+        margins = dict.fromkeys(("rule", "stable", "ms", "gain_margin", "phase_margin_deg"))
+        return (judged or self.current.pid.to_json() | margins) | self.current.to_json(loop)
+
+
+def study(
+    loop: LoopData,
+    seen: Mask,
+    closed: Mask,
+    settings: IdentificationSettings,
+    tuning: TuningSettings,
+    given: Identification | None = None,
+) -> Study:
+    """Fit to the `seen` samples, unless the outcome is `given`. OP is a controller's where `closed`."""
+    free = seen & closed & ~loop.saturated
+    estimate = estimate_controller(loop.pv, np.where(free, loop.op, np.nan), loop.step_s, sp=loop.sp)
+    found = given or identify(
+        np.where(seen, loop.pv, np.nan),
+        loop.op,
+        loop.step_s,
+        sp=loop.sp,
+        auto=closed,
+        integrating=_integrating(loop, settings),
+        held=bool(estimate and estimate.scan_s),
+        least_explained=settings.least_explained,
+        most_gain_error=settings.most_gain_error,
+    )
+    if found.model and estimate and estimate.fit > 0.95 and found.model.gain * estimate.pid.kc < 0:
+        found = Identification(None, "the fitted gain has a sign that this controller could not work with")
+    found = _allow_for_compression(found, loop)
+    sign = estimate.pid.kc if estimate else None
+    return Study(found, find_current(loop, estimate, found.model.gain if found.model else sign, tuning))
+
+
+def facts_of(loop: LoopData, noise: float | None, averaging: bool | None = None) -> Facts:
+    """For an OP that is not in percent, such as 0 to 255, its highest value bounds the noise allowed."""
+    facts = Facts.of(loop, noise, averaging)
+    seen = loop.op[np.isfinite(loop.op)]
+    if facts.op_span is None and facts.pv_span is None and seen.size and seen.min() >= 0 and seen.max() > 100:
+        return replace(facts, op_span=float(seen.max()))
+    return facts
+
+
+def _integrating(loop: LoopData, settings: IdentificationSettings) -> bool | None:
+    if settings.integrating is not None:
+        return settings.integrating
+    return {"level": True, "flow": False, "temperature": False, "quality": False}.get(loop.spec.type)
+
+
+def _allow_for_compression(found: Identification, loop: LoopData) -> Identification:
+    """A historian that joins kept points with straight lines shows PV moving before it did."""
+    hidden_s = (loop.pv_compression - 1) * loop.step_s / 2
+    if loop.pv_compression < 2 or not found.model or not found.uncertainty:
+        return found
+    # Quiet hours compress far more than the minutes after a move do.
+    lags_s = found.model.lags_s
+    hidden_s = min(hidden_s, found.model.dead_time_s + (sum(lags_s) / 4 if lags_s else loop.step_s))
+    shortest, longest = found.uncertainty.dead_time_s
+    return replace(
+        found,
+        plausible=[
+            *found.plausible,
+            *(replace(m, dead_time_s=m.dead_time_s + hidden_s) for m in found.plausible),
+        ],
+        uncertainty=replace(found.uncertainty, dead_time_s=(shortest, longest + hidden_s)),
+    )
