@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmonitor._data import Floats, Mask, runs
 from loopmonitor._settings import LoopSpec
@@ -10,6 +11,7 @@ from loopmonitor._settings import LoopSpec
 _PERCENT = (-7.0, 107.0)  # some systems drive OP to -6.9 and 106.9 % to seat the valve
 _AT_LIMIT = 0.001  # of travel
 _SHUT_SAMPLES = 60
+_COARSEST_STEP = 1.5  # percent; larger equal steps are an operator's
 _STILL_SAMPLES = 30  # no controller whose OP moves at every sample holds it exactly for so long
 
 
@@ -114,41 +116,37 @@ def inferred_manual(pv: Floats, op: Floats, sp: Floats | None, on_limit: Mask) -
     rests = [part for part in runs(still, _STILL_SAMPLES) if pv_moves[part.stop] - pv_moves[part.start] >= 5]
     if not rests:
         return manual
+    change = np.diff(op)
+    moved = np.flatnonzero(np.abs(change) > 0)
+    coarse = _is_coarse(change[moved]) and not _is_stroked(change, moved, pv, sp)
+    if coarse:
+        shortest = (0.2 if len(moved) >= 200 else 0.5) * np.count_nonzero(np.isfinite(op))
+        rests = [part for part in rests if part.stop - part.start >= shortest]
     for part in rests:
         manual[part] = True
     seen = np.isfinite(op) & ~on_limit
-    elsewhere = still[seen & ~manual]
-    if len(elsewhere) >= 100 and elsewhere.mean() < 0.3:
-        return _with_moves(manual, on_limit)
-    resting = np.count_nonzero(manual) / np.count_nonzero(seen)
-    if resting > 0.5 and not _answers_error(op, pv, sp):
-        return _with_moves(manual, on_limit) if resting < 0.7 else seen
-    manual[:] = False
-    lengths = [part.stop - part.start for part in runs(still)]
-    longest_in_auto = min(max(20 * np.percentile(lengths, 90), 120), 0.25 * len(op))
-    for part in rests:
-        manual[part] = part.stop - part.start >= longest_in_auto
-    return manual
+    others = seen & ~manual
+    if not coarse and manual.sum() > others.sum() and still[others].sum() > 0.8 * others.sum():
+        return seen  # what is left is the short rests between an operator's moves
+    return manual | _between(manual, seen, 10)
 
 
-def _with_moves(manual: Mask, on_limit: Mask) -> Mask:
-    """An operator's move between two rests is manual too."""
-    return manual | _between(manual, ~on_limit, 10)
-
-
-def _answers_error(op: Floats, pv: Floats, sp: Floats | None) -> bool:
-    """Whether a stepwise OP moves as a controller's would: often, and in small steps or as the error bids."""
-    change = np.diff(op)
-    at = np.flatnonzero(np.abs(change) > 0)
-    if len(at) < 20:
+def _is_coarse(moves: Floats) -> bool:
+    """Whether OP mostly moves by one small step, as when it is rounded or stored past a dead band."""
+    if len(moves) < 3:
         return False
-    error = (np.nanmedian(pv) if sp is None else sp) - pv
-    since = np.add.reduceat(np.nan_to_num(error), np.concatenate([[0], at + 1]))[:-1]
-    agreement = max(
-        abs(np.mean(np.sign(change[at]) * np.sign(bid))) for bid in (since, np.nan_to_num(error[at + 1]))
-    )
-    turns = np.mean(change[at][1:] * change[at][:-1] < 0)
-    return bool(agreement > 0.8 or (turns > 0.3 and len(at) >= 50))
+    step = np.sort(np.abs(moves))[len(moves) // 20]
+    return bool(step <= _COARSEST_STEP and np.mean(np.abs(moves) < 1.6 * step) >= 0.6)
+
+
+def _is_stroked(change: Floats, moved: NDArray[np.intp], pv: Floats, sp: Floats | None) -> bool:
+    """Whether equal steps march up and down whatever the error says, as in a test of the valve."""
+    direction = np.sign(change[moved])
+    if len(moved) < 20 or np.mean(direction[1:] != direction[:-1]) > 0.15:
+        return False
+    error = np.nan_to_num((np.nanmedian(pv) if sp is None else sp) - pv)
+    since = np.add.reduceat(error, np.concatenate([[0], moved + 1]))[:-1]
+    return all(abs(np.mean(direction * np.sign(bid))) < 0.7 for bid in (since, error[moved + 1]))
 
 
 def compression(signal: Floats) -> float:

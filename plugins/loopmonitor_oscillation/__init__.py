@@ -7,12 +7,19 @@ from typing import TYPE_CHECKING
 from loopmonitor import hookimpl
 
 if TYPE_CHECKING:
-    from loopmonitor import LoopAnalysis, Section
+    from loopmonitor import LoopAnalysis, PlantAnalysis, Section
 
 
 @hookimpl
 def register_loop_analyses() -> list[LoopAnalysis]:
     from loopmonitor_oscillation._analysis import ANALYSIS
+
+    return [ANALYSIS]
+
+
+@hookimpl
+def register_plant_analyses() -> list[PlantAnalysis]:
+    from loopmonitor_oscillation._plant import ANALYSIS
 
     return [ANALYSIS]
 

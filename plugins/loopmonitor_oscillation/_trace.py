@@ -23,10 +23,15 @@ class Trace:
     """With the steady turning of `period_s` taken out; zero where the cycle is absent."""
     clock: tuple[float, int] | None
     """For elapsed time, the step and the length: only records that agree in both can be one recording."""
+    busiest_s: float
+    """A time at which the cycle was well under way."""
     harmonics: float
+    share: float
     in_sp: bool
+    acting: bool
+    """OP was moving with the cycle, so the loop could be its source."""
     trend: tuple[float, NDArray[np.float32]] | None = None
-    """The step in seconds and PV about its mean, when pages will be written."""
+    """The step in seconds and PV, when pages will be written."""
     spectrum: tuple[Floats, Floats] | None = None
 
     @property
@@ -48,7 +53,7 @@ def trace_of(loop: LoopData, cycle: Cycle, about: dict[str, Any], charts: bool) 
     trend = shape = None
     if charts:
         thinning = max(int(cycle.period / 24), 1)
-        trend = thinning * loop.step_s, (loop.pv[::thinning] - np.nanmean(loop.pv)).astype(np.float32)
+        trend = thinning * loop.step_s, loop.pv[::thinning].astype(np.float32)
         shape = spectrum(
             loop.pv if about["in_sp"] or not cycle.op_amplitude else loop.error, cycle.present, loop.step_s
         )
@@ -58,8 +63,11 @@ def trace_of(loop: LoopData, cycle: Cycle, about: dict[str, Any], charts: bool) 
         step_s=stride * loop.step_s,
         envelope=envelope.astype(np.complex64),
         clock=(round(loop.step_s, 6), len(loop)) if loop.elapsed else None,
+        busiest_s=sum(max(about["spans"], key=lambda span: span.end_s - span.start_s)) / 2,
         harmonics=cycle.harmonics,
+        share=cycle.share,
         in_sp=about["in_sp"],
+        acting=cycle.op_amplitude > 0,
         trend=trend,
         spectrum=shape,
     )

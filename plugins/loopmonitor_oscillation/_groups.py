@@ -1,0 +1,175 @@
+"""Find the tags that cycle together. A like period is not enough: they must keep step on one clock."""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmonitor import LoopResult
+from loopmonitor_oscillation._filters import Complexes
+from loopmonitor_oscillation._trace import Trace
+
+CAUSES = ("stiction", "dead_band", "aggressive_tuning")
+CONFIDENT = 0.75
+
+_LIKE_PERIOD = 1.25  # ratio; the path to a victim favours one side of a wandering cycle
+_MOST_RIVALS = 30  # nearest in period on either side, which keeps the work linear in a huge plant
+_MOST_CYCLES = 1000  # compared; more add nothing
+_FEWEST_CYCLES = 5
+_LEAST_COHERENCE = 0.45
+_LONGEST_LAG = 5  # periods that a cycle may take to reach a tag
+_EXACT_STEP = 0.9
+_CHANCE = 0.02  # of a false link for each cycle, over all the others that it could have matched
+_LOG_RANGE = 3.0  # periods in one plant spread over a factor of about twenty
+_SAME_AREA_ODDS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One cycle of one loop or indicator."""
+
+    result: LoopResult
+    trace: Trace
+    is_loop: bool
+
+
+@dataclass(frozen=True)
+class Link:
+    """How one cycle compares with another."""
+
+    coherence: float
+    """The share of one's power that keeps step with the other, over the time that both were recorded."""
+    freedom: float
+    """How many independent looks that rests on: 1 for two cycles that never waver."""
+    cycles: float
+    lead_s: float
+    """How much earlier changes of amplitude and phase show in the first."""
+    period_s: float
+
+    @property
+    def order_certainty(self) -> float:
+        """From 0 to 1, that the lead has the right sign. Only a cycle that wavers shows which is first."""
+        wavering = max(self.freedom - 1.5, 0)
+        # The error of a delay falls with bandwidth, record and coherence (Knapp and Carter, 1976).
+        signal_to_noise = self.coherence / max(1 - self.coherence, 0.01)
+        precision = 2 * np.sqrt(wavering * signal_to_noise) * wavering / self.cycles
+        return float(np.tanh(abs(self.lead_s) / self.period_s * min(precision, 20.0)))
+
+    @property
+    def chance(self) -> float:
+        """That an unrelated cycle would have so like a period, and then keep step so well."""
+        return min(2 * self.freedom / (self.cycles * _LOG_RANGE), 1.0) * self.chance_in_step
+
+    @property
+    def chance_in_step(self) -> float:
+        """The distribution of coherence between independent signals (Carter, 1987)."""
+        return float(max(1 - self.coherence, 1e-6) ** max(self.freedom - 1, 0))
+
+
+def link(first: Trace, second: Trace, least: float = 0.0) -> Link | None:
+    """None if they share too little time, or their coherence is below `least`."""
+    start_s, end_s = max(first.start_s, second.start_s), min(first.end_s, second.end_s)
+    period_s = first.period_s
+    if end_s - start_s < _FEWEST_CYCLES * period_s:
+        return None
+    cycles = min((end_s - start_s) / period_s, _MOST_CYCLES)
+    # One value a period is enough for so narrow a band.
+    time = np.clip(first.busiest_s - cycles * period_s / 2, start_s, end_s - cycles * period_s)
+    time = time + period_s * np.arange(int(cycles))
+    one, two = first.at(time, period_s), second.at(time, period_s)
+    energy = np.vdot(one, one).real * np.vdot(two, two).real
+    reach = min(_LONGEST_LAG, len(time) // 10 + 1)
+    blank = np.zeros(reach)
+    alike = np.abs(np.correlate(np.concatenate([blank, two, blank]), one))
+    coherence = alike.max() ** 2 / energy if energy else 0.0
+    if coherence <= least:
+        return None
+    # Sliding one past the other shows how much coherence their spectra alone would give (Bartlett, 1935).
+    by_chance = np.abs(np.fft.fft(one)) ** 2 @ np.abs(np.fft.fft(two)) ** 2 / (energy * len(time) ** 2)
+    together = int(np.count_nonzero(one * two))
+    # Cycles that merely start and stop alike have not wavered alike.
+    freedom = together / len(time) / by_chance
+    lag = int(alike.argmax()) - reach
+    one, two = (one[: len(one) - lag], two[lag:]) if lag >= 0 else (one[-lag:], two[:lag])
+    return Link(
+        float(coherence), float(freedom), max(together, 1), (lag + _lead(one, two)) * period_s, period_s
+    )
+
+
+def _lead(one: Complexes, two: Complexes) -> float:
+    """The part of a step at which a parabola through the cross-correlation at three lags has its top."""
+    ahead, behind = abs(np.vdot(one[:-1], two[1:])), abs(np.vdot(one[1:], two[:-1]))
+    level = abs(np.vdot(one[1:], two[1:]) + np.vdot(one[:-1], two[:-1])) / 2
+    bend = 2 * level - behind - ahead
+    return float(np.clip((ahead - behind) / (2 * bend), -0.5, 0.5)) if bend > 1e-4 * level else 0.0
+
+
+def find_groups(members: Sequence[Member]) -> list[dict[Member, float]]:
+    """The groups, each member with the coherence of the link that brought it in.
+
+    Give the likelier sources first: a cycle joins the first group that it keeps step with.
+    """
+    by_clock: dict[object, list[Member]] = defaultdict(list)
+    for member in members:
+        by_clock[member.trace.clock].append(member)
+    return [group for alike in by_clock.values() for group in _gather(alike)]
+
+
+def _gather(members: list[Member]) -> Iterator[dict[Member, float]]:
+    free = sorted(members, key=_period)
+    taken: set[Member] = set()
+    for founder in members:
+        if founder in taken:
+            continue
+        group, waiting = {founder: 1.0}, deque([founder])
+        free.remove(founder)
+        # A tag far downstream may keep step with a victim, though no longer with the source.
+        while waiting:
+            leader = waiting.popleft()
+            coherent = _coherent_with(leader, free)
+            rivals = len(members) - len(group) - len(coherent) + 1
+            crowd = len(group) + sum(found.coherence > _EXACT_STEP for found in coherent.values())
+            for other, found in coherent.items():
+                named = any(other.result is member.result for member in group)
+                if not named and _holds(founder, other, found, rivals, crowd):
+                    group[other] = found.coherence
+                    waiting.append(other)
+                    free.remove(other)
+        taken.update(group)
+        if len(group) > 1:
+            yield group
+
+
+def _period(member: Member) -> float:
+    return member.trace.period_s
+
+
+def _coherent_with(leader: Member, by_period: list[Member]) -> dict[Member, Link]:
+    period_s = _period(leader)
+    middle = bisect_left(by_period, period_s, key=_period)
+    first = max(bisect_left(by_period, period_s / _LIKE_PERIOD, key=_period), middle - _MOST_RIVALS)
+    last = min(bisect_right(by_period, period_s * _LIKE_PERIOD, key=_period), middle + _MOST_RIVALS)
+    links = ((other, link(leader.trace, other.trace, _LEAST_COHERENCE)) for other in by_period[first:last])
+    return {other: found for other, found in links if found}
+
+
+def _holds(leader: Member, other: Member, found: Link, rivals: int, crowd: int) -> bool:
+    """Whether chance is too poor an explanation, given how many `rivals` could have matched instead."""
+    if has_own_cause(leader) and has_own_cause(other):
+        return found.chance_in_step * rivals < _CHANCE / 10
+    odds = _SAME_AREA_ODDS if leader.result.area and leader.result.area == other.result.area else 1.0
+    # Three or more that keep exact step are a coincidence twice over.
+    chance = found.chance ** (2 if crowd >= 3 and found.coherence > _EXACT_STEP else 1)
+    return chance * rivals < _CHANCE * odds
+
+
+def own_cause(member: Member) -> tuple[float, str | None]:
+    """The likeliest of the loop's findings that would make a cycle: its confidence and its code."""
+    causes = [(found.confidence, found.code) for found in member.result.findings if found.code in CAUSES]
+    return max(causes, default=(0.0, None))
+
+
+def has_own_cause(member: Member) -> bool:
+    return own_cause(member)[0] >= CONFIDENT
