@@ -1,0 +1,11 @@
+"""`loopmonitor demo`: a simulated plant with known faults, audited like any other."""
+
+import click
+
+from loopmonitor import hookimpl
+from loopmonitor_demo._command import demo
+
+
+@hookimpl
+def register_commands() -> list[click.Command]:
+    return [demo]

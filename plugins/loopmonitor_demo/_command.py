@@ -1,0 +1,32 @@
+"""The `demo` command."""
+
+from pathlib import Path
+
+import click
+
+from loopmonitor.cli import json_option, say
+
+
+@click.command()
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="loopmonitor-demo",
+    show_default=True,
+    metavar="DIR",
+    help="The folder for the export, plant.toml and the report.",
+)
+@json_option
+@click.pass_context
+def demo(context: click.Context, out: Path, as_json: bool) -> None:
+    """Simulate a plant with known faults, and audit it."""
+    from loopmonitor_demo._export import write_plant
+    from loopmonitor_demo._plant import PLANT
+
+    say(f"Simulating a day of {sum(tag.loop.pid is not None for tag in PLANT.values())} loops ...")
+    config = write_plant(out)
+    root = context.find_root()
+    assert isinstance(root.command, click.Group)
+    audit = root.command.get_command(root, "audit")
+    assert audit is not None
+    context.invoke(audit, sources=(str(config),), out=out / "report", as_json=as_json)
