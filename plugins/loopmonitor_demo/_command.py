@@ -16,9 +16,12 @@ from loopmonitor.cli import json_option, say
     metavar="DIR",
     help="The folder for the export, plant.toml and the report.",
 )
+@click.option(
+    "--no-history", is_flag=True, help="Skip the two weeks of history and the mail, which take longest."
+)
 @json_option
 @click.pass_context
-def demo(context: click.Context, out: Path, as_json: bool) -> None:
+def demo(context: click.Context, out: Path, no_history: bool, as_json: bool) -> None:
     """Simulate a plant with known faults, and audit it."""
     from loopmonitor_demo._export import write_plant
     from loopmonitor_demo._plant import PLANT
@@ -30,3 +33,9 @@ def demo(context: click.Context, out: Path, as_json: bool) -> None:
     audit = root.command.get_command(root, "audit")
     assert audit is not None
     context.invoke(audit, sources=(str(config),), out=out / "report", as_json=as_json)
+    if not no_history:
+        from loopmonitor_demo._history import DAYS, write_history
+
+        say(f"\nSimulating and auditing {DAYS} days of one area, as a scheduled job would ...")
+        report, mail = write_history(config, context.obj)
+        say(f"Report with trends: {report.absolute()}\nIts mail: {mail.absolute()}")

@@ -3,6 +3,7 @@
 import io
 import math
 import re
+from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ import pyarrow.csv
 import tomli_w
 
 from loopmonitor import InputError, atomic_write
+from loopmonitor.simulation import Loop
 from loopmonitor_demo._plant import AREAS, DAY_ZERO, PLANT, Tag, simulate_day
 
 _FIRST_LINE = "# The plant that `loopmonitor demo` simulates. Running the demo again rewrites this file.\n"
+HISTORY_JOB, HISTORY_AREA = "hydrotreater", "Hydrotreater"
 _DIGITS = 5  # of the span
 
 
@@ -28,15 +31,15 @@ def write_plant(out: Path) -> Path:
         if path.exists() and not ours:
             raise InputError(f"{path} is not the demo's own and would be overwritten; choose another --out")
     atomic_write(config, _configuration())
-    atomic_write(export, _as_csv(day_frame(0)))
+    atomic_write(export, as_csv(day_frame(0)))
     return config
 
 
-def day_frame(day: int) -> pd.DataFrame:
-    """One day's export: a column a tag, against UTC."""
+def day_frame(day: int, loops: Mapping[str, Loop] | None = None) -> pd.DataFrame:
+    """One day's export, of `loops` or of the whole plant: a column a tag, against UTC."""
     start = (DAY_ZERO + timedelta(days=day)).isoformat()
     frames = []
-    for name, record in simulate_day(day).items():
+    for name, record in simulate_day(day, loops).items():
         loop = PLANT[name].loop
         decimals = _DIGITS - math.ceil(math.log10(loop.span))
         frame = record.to_frame(name, start).round(
@@ -46,7 +49,7 @@ def day_frame(day: int) -> pd.DataFrame:
     return pd.concat(frames, axis=1)
 
 
-def _as_csv(frame: pd.DataFrame) -> bytes:
+def as_csv(frame: pd.DataFrame) -> bytes:
     """By pyarrow, which is ten times as quick at this as pandas."""
     times = np.datetime_as_string(frame.index.tz_localize(None).to_numpy(), unit="s", timezone="UTC")
     table = pyarrow.Table.from_pandas(frame, preserve_index=False).add_column(0, "time", [times])
@@ -58,22 +61,23 @@ def _as_csv(frame: pd.DataFrame) -> bytes:
 
 def _configuration() -> str:
     indicators = [f"{name}.PV" for name, tag in PLANT.items() if not tag.loop.pid]
+    job = {"cron": "0 0 * * *", "window": "24h", "out": "reports"}
     head = {
         "plant": {"name": "Demo refinery (simulated)", "timezone": "UTC"},
         "sources": {"historian": {"connector": "csv", "path": "export.csv", "indicators": indicators}},
-        "jobs": {"daily": {"cron": "0 0 * * *", "window": "24h", "out": "reports"}},
+        "jobs": {"daily": job, HISTORY_JOB: job | {"areas": HISTORY_AREA}},
     }
     parts = [_FIRST_LINE, tomli_w.dumps(head)]
     for name, tag in PLANT.items():
         if tag.loop.pid:
             parts.append(
-                f"# Simulated as: {tag.truth}\n" + tomli_w.dumps({"loops": {name: _loop_table(name, tag)}})
+                f"# Simulated as: {tag.truth}\n" + tomli_w.dumps({"loops": {name: loop_table(name, tag)}})
             )
     # tomli-w gives each item of a list a line of its own.
     return re.sub(r"\[\n +(.+),\n +(.+),\n]", r"[\1, \2]", "\n".join(parts))
 
 
-def _loop_table(name: str, tag: Tag) -> dict[str, Any]:
+def loop_table(name: str, tag: Tag) -> dict[str, Any]:
     table: dict[str, Any] = {role: f"{name}.{role.upper()}" for role in ("pv", "sp", "op", "mode")}
     table |= {"description": tag.description, "area": AREAS[name[-3]], "criticality": tag.criticality}
     table |= {"units": tag.units, "pv_range": [0, tag.loop.span]}

@@ -201,7 +201,7 @@ PLANT: dict[str, Tag] = {
 }
 
 
-def simulate_day(day: int = 0, changes: Mapping[str, Loop] | None = None) -> dict[str, Record]:
-    """The 24 hours that begin `day` days after `DAY_ZERO`, with some loops replaced by `changes`."""
-    loops = {name: tag.loop for name, tag in PLANT.items()} | dict(changes or {})
+def simulate_day(day: int = 0, loops: Mapping[str, Loop] | None = None) -> dict[str, Record]:
+    """The 24 hours that begin `day` days after `DAY_ZERO`, for `loops` or for the whole plant."""
+    loops = loops or {name: tag.loop for name, tag in PLANT.items()}
     return simulate_plant(loops, 24 * _HOUR, SAMPLE_TIME_S, seed=day % 2**31, step_s=1.0)
