@@ -94,10 +94,8 @@ def test_loops_of_one_name_keep_their_folders():
     assert [loop.name for loop in found(*(f"{p}/{r}" for p in paths for r in ("PV", "OP"))).loops] == paths
 
 
-def test_the_actual_mode_is_preferred_and_a_flag_brings_its_map():
+def test_the_actual_mode_is_preferred():
     assert found("A/PV", "A/OUT", "A/MODE.TARGET", "A/MODE.ACTUAL").loops[0].mode == "A/MODE.ACTUAL"
-    assert found("A.PV", "A.CV", "A.SWM").loops[0].modes["1"] == "manual"
-    assert found("A.PV", "A.CV", "A.MODE").loops[0].modes is None
 
 
 def test_an_opaque_name_is_paired_by_its_path():

@@ -2,5 +2,7 @@
 
 from loopmonitor._discovery._discover import Discovery, discover
 from loopmonitor._discovery._kinds import loop_type
+from loopmonitor._discovery._plain import bare_roles
+from loopmonitor._discovery._roles import split_suffix, squash
 
-__all__ = ["Discovery", "discover", "loop_type"]
+__all__ = ["Discovery", "bare_roles", "discover", "loop_type", "split_suffix", "squash"]

@@ -10,14 +10,7 @@ from dataclasses import dataclass, field
 from loopmonitor._data import TagInfo
 from loopmonitor._discovery._kinds import instrument, loop_type
 from loopmonitor._discovery._plain import pair_by_words
-from loopmonitor._discovery._roles import (
-    ROLE_OF,
-    assign_roles,
-    flag_modes,
-    split_prefix,
-    split_suffix,
-    squash,
-)
+from loopmonitor._discovery._roles import ROLE_OF, assign_roles, split_prefix, split_suffix, squash
 from loopmonitor._errors import InputError
 from loopmonitor._settings import LoopSpec
 
@@ -46,7 +39,6 @@ class _Group:
 
     path: str
     roles: dict[str, TagInfo] = field(default_factory=dict)
-    mode_word: str = ""
 
     @property
     def complete(self) -> bool:
@@ -139,9 +131,7 @@ def _by_affix(tags: Iterable[TagInfo], split: Split) -> list[_Group]:
     groups = []
     for key, words in members.items():
         chosen = assign_roles(words)
-        group = _Group(
-            paths[key], {role: words[word] for role, word in chosen.items()}, chosen.get("mode", "")
-        )
+        group = _Group(paths[key], {role: words[word] for role, word in chosen.items()})
         if "pv" not in chosen and "sp" in chosen and key in plain:  # FIC101 beside FIC101.SP and FIC101.OP
             group.roles["pv"] = plain[key]
         groups.append(group)
@@ -161,7 +151,6 @@ def _by_loop_number(tags: list[TagInfo]) -> list[_Group]:
     """FT101 with FV101, and with whatever FIC101 has."""
     found: dict[tuple[str, str, str], list[tuple[str, TagInfo]]] = defaultdict(list)
     names: dict[tuple[str, str, str], str] = {}
-    mode_words: dict[tuple[str, str, str], str] = {}
     for tag in tags:
         path, word = split_suffix(_path(tag)) or (_path(tag), "")
         if not (device := instrument(path)):
@@ -177,14 +166,12 @@ def _by_loop_number(tags: list[TagInfo]) -> list[_Group]:
             if role != "pv" or device.role != "position":
                 continue
             role = "position"
-        if role == "mode":
-            mode_words[device.loop] = word
         found[device.loop].append((role, tag))
     groups = []
     for loop, members in found.items():
         count = Counter(role for role, _ in members)
         roles = {role: tag for role, tag in members if count[role] == 1}
-        groups.append(_Group(names.get(loop, ""), roles, mode_words.get(loop, "")))
+        groups.append(_Group(names.get(loop, ""), roles))
     return groups
 
 
@@ -226,6 +213,5 @@ def _spec(group: _Group, name: str) -> LoopSpec:
             "description": pv.description,
             "units": pv.units,
             "area": folders[-1] if folders else "",
-            "modes": flag_modes(group.mode_word) if "mode" in group.roles else None,
         }
     )

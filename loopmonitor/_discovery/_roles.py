@@ -4,11 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container
-from typing import Literal
-
-# Flags that say the mode by being true, and those that say it by being false.
-_TRUE_IS_AUTO = "auto autact inauto automode stsauto ma"
-_TRUE_IS_MANUAL = "manact manon inmanual manualmode manual swm"
 
 # Lower case with no separators. Where a loop has two words of one role, the earlier is taken.
 _WORDS = {
@@ -17,8 +12,8 @@ _WORDS = {
     "sp": "spwrk wsp sp spout valsp sv setpoint spt setp stpt sollwert consigne target reference",
     "op": "op out output co controlleroutput controloutput controlsignal pidoutput cv cveu valcv lmn mv "
     "manipulatedvariable stellwert stellgrad stellgrösse stellgroesse",
-    "mode": f"modeactual mode controllermode controlmode modus automan automanual {_TRUE_IS_AUTO} "
-    f"{_TRUE_IS_MANUAL} modetarget",
+    "mode": "modeactual mode controllermode controlmode modus automan automanual auto autact manact manual "
+    "swm ma modetarget",
     "position": "position pos valveposition valvepos positionfeedback posfb readback rbk",
     "relay": "relay relayoutput",
     "kc": "kc gain kp",
@@ -82,12 +77,3 @@ def assign_roles(words: Container[str]) -> dict[str, str]:
     if roles.get("td") == "rate" and "ti" not in roles:  # a production rate
         del roles["td"]
     return roles
-
-
-def flag_modes(word: str) -> dict[str, Literal["auto", "manual"]] | None:
-    """The modes of a true-or-false tag whose name says which way round it is."""
-    if word in _TRUE_IS_AUTO.split():
-        return {"1": "auto", "-1": "auto", "true": "auto", "0": "manual", "false": "manual"}
-    if word in _TRUE_IS_MANUAL.split():
-        return {"1": "manual", "-1": "manual", "true": "manual", "0": "auto", "false": "auto"}
-    return None

@@ -18,3 +18,5 @@ class Export:
     """How the file was understood."""
     warnings: Sequence[str] = ()
     """What the user must know of its data."""
+    latest_s: float | None = None
+    """The time of the newest sample, in UTC seconds; None with no calendar clock."""

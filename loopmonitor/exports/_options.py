@@ -10,6 +10,23 @@ from pydantic import AfterValidator, Field
 from loopmonitor._settings import Section, check_timezone
 from loopmonitor.exports._quality import QualityScheme
 
+EXTENSIONS = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".xlsx",
+    ".xlsm",
+    ".xlsb",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".pq",
+    ".gz",
+    ".zip",
+)
+"""The files that are read from a folder or an archive. One that is named may have any extension."""
+
 
 def _check_encoding(name: str) -> str:
     try:
@@ -29,31 +46,39 @@ def _check_delimiter(mark: str) -> str:
 class ReadOptions(Section):
     """How to read a file. Whatever is left as None is found from the file itself."""
 
-    time: str | None = Field(None, description="The column of times.")
-    pv: str | None = Field(None, description="The measurement's column, in a file of one loop.")
-    sp: str | None = Field(None, description="The setpoint's column.")
-    op: str | None = Field(None, description="The controller output's column.")
-    mode: str | None = Field(None, description="The controller mode's column.")
-    sample_time: float | None = Field(None, gt=0, le=1e7, description="Seconds a row, with no clock.")
+    time: str | None = Field(default=None, description="The column of times.")
+    pv: str | None = Field(default=None, description="The measurement's column, in a file of one loop.")
+    sp: str | None = Field(default=None, description="The setpoint's column.")
+    op: str | None = Field(default=None, description="The controller output's column.")
+    mode: str | None = Field(default=None, description="The controller mode's column.")
+    sample_time: float | None = Field(default=None, gt=0, le=1e7, description="Seconds a row, with no clock.")
     timezone: Annotated[str, AfterValidator(check_timezone)] | None = Field(
-        None, description="The zone of times that name none; by default UTC."
+        default=None, description="The zone of times that name none; by default UTC."
     )
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="How to read 01/02/03.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, description="How to read 01/02/03.")
     time_unit: Literal["ms", "s", "min", "h", "d", "excel"] | None = Field(
-        None, description="The unit of a numeric time column."
+        default=None, description="The unit of a numeric time column."
     )
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = Field(
-        None, description="The code page of a file that is not Unicode."
+        default=None, description="The code page of a file that is not Unicode."
     )
     delimiter: Annotated[str, AfterValidator(_check_delimiter)] | None = Field(
-        None, description="The mark between columns."
+        default=None, description="The mark between columns."
     )
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    quality: QualityScheme | None = Field(None, description="What the numbers of a quality column mean.")
-    sheet: str | None = Field(None, description="The sheet of a workbook; by default all that hold data.")
-    header_row: int | None = Field(None, ge=1, description="The line with the columns' names, from 1.")
-    tag_column: str | None = Field(None, description="The column of tag names, in a file of a row a sample.")
-    value_column: str | None = Field(None, description="The column of values in such a file.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    quality: QualityScheme | None = Field(
+        default=None, description="What the numbers of a quality column mean."
+    )
+    sheet: str | None = Field(
+        default=None, description="The sheet of a workbook; by default all that hold data."
+    )
+    header_row: int | None = Field(
+        default=None, ge=1, description="The line with the columns' names, from 1."
+    )
+    tag_column: str | None = Field(
+        default=None, description="The column of tag names, in a file of a row a sample."
+    )
+    value_column: str | None = Field(default=None, description="The column of values in such a file.")
 
 
 def setting(key: str, value: str) -> str:

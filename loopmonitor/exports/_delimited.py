@@ -1,0 +1,331 @@
+"""Delimited text to a `Grid`. Arrow parses it a block at a time, and only an untidy block is mended here."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, zip_longest
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from loopmonitor._discovery import squash
+from loopmonitor.exports import _words
+from loopmonitor.exports._encoding import utf8_lines
+from loopmonitor.exports._grid import Array, Column, Grid
+from loopmonitor.exports._header import COLUMNS_SEEN, Header, Row, find_header
+from loopmonitor.exports._numbers import shown_mark, warn_cut_short
+from loopmonitor.exports._options import setting
+from loopmonitor.exports._reading import MAX_CELLS, MAX_COLUMNS, Reading, quote
+from loopmonitor.exports._words import clean, kind_of
+
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_HEAD_LINES = (120, 20_000)  # the second for a preamble that lists every tag
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+
+
+def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: bool = False) -> Grid:
+    """Read a table. A sheet's rows arrive as text with tabs and decimal points."""
+    blocks = utf8_lines(chunks, reading)
+    first = next(blocks, b"")
+    if len(_CONTROL.findall(first[:2000])) > 0.02 * len(first[:2000]) + 2:
+        raise reading.error("this is not text, a workbook or Parquet; export the data as CSV")
+    for count in _HEAD_LINES:
+        lines = _first_lines(first, count)
+        delimiter = "\t" if from_sheet else reading.options.delimiter or _sniff(lines)
+        rows = _head_rows(lines, delimiter, reading)
+        given = reading.options.header_row
+        header = find_header(rows, given - 1 if given else None)
+        if len(lines) < count or (header and header.first_data < count // 2):
+            break
+    if _is_transposed(rows):
+        reading.note("Each row is a tag and each column a time.")
+        return read_delimited(_transposed(chain([first], blocks), delimiter), reading, from_sheet=True)
+    if header is None:
+        raise reading.error(_why_no_data(rows))
+    for row in rows[: header.first_data]:
+        if row is not rows[header.line or 0] and (cut := next(filter(_words.CUT_SHORT.search, row), None)):
+            warn_cut_short(cut, reading)
+
+    body = [row for row in rows[header.first_data :] if any(row)]
+    width = _width(header, body, reading)
+    cells = chain(*(row[:COLUMNS_SEEN] for row in body[:120]), *body[:3])
+    decimal = "." if from_sheet else reading.options.decimal or shown_mark(cells)
+    # With no mark shown yet, 1.234 may turn out to be a thousand, so it must stay text for now.
+    mark = decimal or ("." if delimiter == "," else None)
+    numeric = [mark is not None and _is_numeric(header, body, i) for i in range(width)]
+    parser = _Parser(reading, delimiter, mark or ".", numeric, header.first_data + 1)
+    blocks = chain([first[sum(len(line) + 1 for line in lines[: header.first_data]) :]], blocks)
+    del first
+    for block in blocks:
+        parser.add(block)
+    parser.finish()
+
+    where = "no header" if header.line is None else f"the header on line {header.line + 1}"
+    split = "" if from_sheet else f", separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"
+    reading.note(f"{parser.rows:,} rows of {width:,} columns{split}, with {where}.")
+    return Grid(_columns(header, parser.chunks), parser.rows, header.first_data + 1, decimal, delimiter)
+
+
+def _first_lines(block: bytes, count: int) -> list[bytes]:
+    end = 0
+    for _ in range(count):
+        end = block.find(b"\n", end) + 1 or len(block)
+    return block[:end].splitlines()
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.strip()
+    if '"' in line:
+        try:
+            if line.count('"') % 2 == 0:
+                return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            pass
+        return [cell.strip().removeprefix('"') for cell in line.split(delimiter)]
+    return line.split(None if delimiter == " " else delimiter)
+
+
+def _head_rows(lines: Sequence[bytes], delimiter: str, reading: Reading) -> list[list[str]]:
+    rows: list[list[str]] = []
+    for line in _joined(lines):
+        cells = _split(line.decode(), delimiter)
+        reading.limit(
+            len(cells),
+            MAX_CELLS // 100 if len(lines) < MAX_COLUMNS and _has_stamps(cells) else MAX_COLUMNS,
+            "columns",
+        )
+        rows.append(
+            [clean(cell) for cell in cells]
+            if len(rows) < 30
+            else [*map(clean, cells[:COLUMNS_SEEN]), *cells[COLUMNS_SEEN:]]
+        )
+    return rows
+
+
+def _joined(lines: Sequence[bytes]) -> list[bytes]:
+    """The lines, with a quoted cell that runs over a line's end pulled up and blank lines in its place."""
+    joined = list(lines)
+    for i, line in enumerate(joined):
+        if line.count(b'"') % 2 and re.search(rb'(?:^|[,;\t|])"[^"]*$', line[-400:]):
+            ends = [j for j in range(i + 1, min(i + 5, len(joined))) if b'"' in joined[j]][:1]
+            if (
+                ends
+                and re.match(rb'[^"]*"(?:[,;\t|]|$)', joined[ends[0]])
+                and joined[ends[0]].count(b'"') % 2
+            ):
+                joined[i : ends[0] + 1] = [b" ".join(joined[i : ends[0] + 1])] + [b""] * (ends[0] - i)
+    return joined
+
+
+def _sniff(lines: Sequence[bytes]) -> str:
+    """The delimiter that yields the most numbers and times. Counting marks is fooled by decimal commas."""
+    if lines and (said := re.match(rb'"?sep=([,;\t|])', lines[0])):
+        return said[1].decode()
+    sample = [line[:600].decode(errors="ignore") for line in lines if line.strip()][-40:]
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [row for line in sample if len(row := _split(line, delimiter)) > 1]
+        return sum(kind_of(clean(cell)) in ("number", "stamp") for row in rows for cell in row[:12]), len(
+            rows
+        )
+
+    scores = {delimiter: score(delimiter) for delimiter in "\t;,|"}
+    best = max(scores, key=scores.__getitem__)
+    spaced = score(" ")[0]
+    return " " if scores[best][0] <= len(sample) and spaced > max(scores[best][0], len(sample)) else best
+
+
+def _has_stamps(cells: Row) -> bool:
+    """Whether a row is a label and then times that differ, as the top row of a table on its side is."""
+    times = [clean(cell) for cell in cells[1:13]]
+    return len(set(times)) > 5 and all(kind_of(cell) == "stamp" for cell in times)
+
+
+def _is_transposed(rows: Sequence[Row]) -> bool:
+    return sum(map(_has_stamps, rows[:20])) == 1
+
+
+def _transposed(blocks: Iterator[bytes], delimiter: str) -> Iterator[bytes]:
+    rows = [
+        _split(line.decode(), delimiter) for block in blocks for line in block.splitlines() if line.strip()
+    ]
+    rows = rows[next(i for i, row in enumerate(rows) if _has_stamps(row)) :]
+    yield "".join("\t".join(cells) + "\n" for cells in zip_longest(*rows, fillvalue="")).encode()
+
+
+def _begins_data(cells: Row) -> bool:
+    kinds = [kind_of(clean(cell)) for cell in cells[:COLUMNS_SEEN]]
+    return kinds[:1] == ["number"] or "stamp" in kinds
+
+
+def _why_no_data(rows: Sequence[Row]) -> str:
+    filled = [row for row in rows if any(row)]
+    if not filled:
+        return "the file is empty"
+    if len(filled) == 1:
+        return "the file has a header but no rows of data"
+    return f"no row holds a time or a number; the last looked at reads {quote(' '.join(filled[-1]))}"
+
+
+def _width(header: Header, body: Sequence[Row], reading: Reading) -> int:
+    usual = Counter(map(len, body)).most_common(1)[0][0]
+    stamps = sum(kind_of(cell) == "stamp" for cell in body[0][:COLUMNS_SEEN])
+    if header.line is None or (stamps > 1 and 2 * stamps >= min(usual, COLUMNS_SEEN)):
+        return max(usual, len(body[0]), len(header.names))
+    if 2 * sum(any(row[len(header.names) :]) for row in body) > len(body):
+        raise reading.error(
+            f"the header on line {header.line + 1} names {len(header.names)} columns, but line "
+            f"{header.first_data + 1} has {usual}. If the decimal mark is the delimiter too, export it again "
+            f"with semicolons; if the names are on another line, give {setting('header_row', 'LINE')}"
+        )
+    return max(usual, len(header.names))
+
+
+def _is_numeric(header: Header, body: Sequence[Row], column: int) -> bool:
+    if column < len(header.names) and squash(header.names[column]) in _words.TAG:
+        return False  # 0101 is a name
+    cells = [row[column] for row in (body[0], body[len(body) // 2], body[-1]) if column < len(row)]
+    kinds = {kind_of(cell.strip()) for cell in cells}
+    return "stamp" not in kinds and ("number" in kinds or "text" not in kinds)
+
+
+def _columns(header: Header, chunks: Sequence[list[Array]]) -> list[Column]:
+    columns, group = [], ""
+    for i, own in enumerate(chunks):
+        name, above, units, description = (
+            row[i] if i < len(row) else ""
+            for row in (header.names, header.groups, header.units, header.descriptions)
+        )
+        group = above or group
+        columns.append(
+            Column(f"column {i + 1}" if header.line is None else name, own, group, units, description)
+        )
+    return columns
+
+
+@dataclass
+class _Parser:
+    """Turns blocks of lines into chunks of columns, a row for every line so that messages can name it."""
+
+    reading: Reading
+    delimiter: str
+    decimal: str
+    numeric: list[bool]
+    first_line: int
+    rows: int = 0
+    overfull: list[int] = field(default_factory=list)
+    has_text: bool = False
+    """A numeric column has held text, so that trying for pure numbers is a waste."""
+
+    def __post_init__(self) -> None:
+        self.chunks: list[list[Array]] = [[] for _ in self.numeric]
+
+    def add(self, block: bytes) -> None:
+        if self.reading.options.sample_time:  # a blank line is no sample
+            block = re.sub(rb"(?m)^ *\n", b"", block)
+        if not block:
+            return
+        ends_whole = block.endswith(b"\n")
+        lines = block.count(b"\n") + (not ends_whole)
+        self.reading.limit((self.rows + lines) * max(len(self.numeric), 5), MAX_CELLS, "cells")
+        table = None if self.delimiter == " " else self._parse(block, self.delimiter)
+        if table is None or table.num_rows != lines:
+            table = self._parse(self._mend(block, ends_whole), "\x1f")
+        if table is None:
+            raise self.reading.error(f"the lines from {self.first_line + self.rows:,} on are not a table")
+        self.rows += table.num_rows
+        for own, numeric, column in zip(self.chunks, self.numeric, table.columns, strict=True):
+            own.extend(
+                map(self._numbers, column.chunks)
+                if numeric and column.type != pa.float64()
+                else column.chunks
+            )
+
+    def _parse(self, block: bytes, delimiter: str) -> pa.Table | None:
+        names = [str(i) for i in range(len(self.numeric))]
+        mended = delimiter != self.delimiter
+        for number_type in [pa.string()] if self.has_text else [pa.float64(), pa.string()]:
+            types = {
+                n: number_type if numeric else _CODED_TEXT
+                for n, numeric in zip(names, self.numeric, strict=True)
+            }
+            try:
+                table = arrow_csv.read_csv(
+                    pa.py_buffer(block),
+                    arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+                    arrow_csv.ParseOptions(
+                        delimiter=delimiter, quote_char=False if mended else '"', ignore_empty_lines=False
+                    ),
+                    arrow_csv.ConvertOptions(
+                        check_utf8=False,
+                        column_types=types,
+                        null_values=[""],
+                        strings_can_be_null=True,
+                        decimal_point=self.decimal,
+                    ),
+                )
+            except pa.ArrowInvalid as error:
+                if "conversion error" not in str(error):
+                    break
+            else:
+                self.has_text = number_type == pa.string()
+                return table
+        return None
+
+    def _numbers(self, texts: Array) -> Array:
+        """The chunk as numbers if it holds nothing else."""
+        if self.decimal == "," and pc.any(pc.match_substring(texts, ".")).as_py():
+            return texts
+        try:
+            return pc.cast(
+                pc.replace_substring(texts, ",", ".") if self.decimal == "," else texts, pa.float64()
+            )
+        except pa.ArrowInvalid:
+            return texts
+
+    def _mend(self, block: bytes, ends_whole: bool) -> bytes:
+        """The block with every line of the right width, unquoted, and split by the unit separator."""
+        width, mark = len(self.numeric), self.delimiter.encode()
+        lines = block.replace(b"\x1f", b" ").splitlines()
+        if b'"' in block:
+            lines = _joined(lines)
+        for i, line in enumerate(lines):
+            if line.count(mark) == width - 1 and b'"' not in line and mark != b" ":
+                lines[i] = line.replace(mark, b"\x1f")
+                continue
+            cells = _split(line.decode(), self.delimiter)
+            if cut := next(filter(_words.CUT_SHORT.search, cells), None):
+                warn_cut_short(cut, self.reading)
+            if any(cell.strip() for cell in cells[width:]):
+                self.overfull.append(self.first_line + self.rows + i)
+                cells = []
+            elif len(cells) < width and i == len(lines) - 1 and not ends_whole and _begins_data(cells):
+                self.reading.warn("the file ends in the middle of a row, so it may have been cut short.")
+                cells[-1] = ""
+            lines[i] = "\x1f".join(cells[:width] + [""] * (width - len(cells))).encode()
+        return b"\n".join(lines) + b"\n"
+
+    def finish(self) -> None:
+        if self.overfull:
+            cause = (
+                f"{len(self.overfull):,} of the rows have more cells than the header has names "
+                f"(the first is line {self.overfull[0]:,})"
+            )
+            if len(self.overfull) > max(0.1 * self.rows, 3):
+                raise self.reading.error(
+                    f"{cause}; if the delimiter was mistaken, give {setting('delimiter', 'MARK')}"
+                )
+            self.reading.warn(f"{cause}; they were left out.")
+        if not self.rows:
+            raise self.reading.error("the file has no rows of data")
+        if self.rows + self.first_line - 1 in (65_536, 1_048_576):
+            self.reading.warn(
+                "it has just as many rows as an Excel sheet holds, so it was probably cut short."
+            )

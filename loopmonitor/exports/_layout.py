@@ -1,0 +1,142 @@
+"""From a grid of cells to named tags: which layout it has, and what its tags are called."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from loopmonitor._data import Samples
+from loopmonitor._discovery import bare_roles, discover, squash
+from loopmonitor._text import listing
+from loopmonitor.exports import _words
+from loopmonitor.exports._clock import Clock, read_clocks, time_columns, wincc_clock
+from loopmonitor.exports._grid import Column, Grid, find_name
+from loopmonitor.exports._long import long_layout, read_long
+from loopmonitor.exports._numbers import settle_decimal
+from loopmonitor.exports._options import setting
+from loopmonitor.exports._reading import Reading, quote
+from loopmonitor.exports._wide import Tag, paired_columns, read_paired, read_wide
+
+_CHOSEN = ("pv", "sp", "op", "mode")
+_MODE_FLAGS = ("auto", "autact", "manual", "manact", "swm")  # their names say what 1 means
+
+
+def read_grid(grid: Grid, reading: Reading) -> list[Tag]:
+    settle_decimal(grid, reading)
+    options = reading.options
+    one_clock = options.time or options.sample_time or options.tag_column
+    is_long = grid.having(_words.TAG) and len(grid.having(_words.VALUE)) == 1
+    if not one_clock and not is_long and (sets := paired_columns(grid)):
+        tags = read_paired(sets, grid, reading)
+    else:
+        times = time_columns(grid, reading)
+        layout = long_layout(grid, times, reading)
+        clock = _clock(times, grid, reading)
+        if layout and not clock.columns:
+            raise reading.error(f"a table of a row a sample needs times; give {setting('time', 'COLUMN')}")
+        tags = read_long(layout, clock, grid, reading) if layout else read_wide(clock, grid, reading)
+    if not any(len(samples) for _, samples in tags):
+        raise reading.error("no row has both a time and a value")
+    return _named(_distinct(tags, reading), reading)
+
+
+def _clock(times: list[Column], grid: Grid, reading: Reading) -> Clock:
+    options = reading.options
+    if options.sample_time and not options.time:
+        if times:
+            reading.note(f"Column {quote(times[0].name)} was not used, as a sample time was given.")
+            grid.columns = [column for column in grid.columns if column not in times]
+        return Clock(options.sample_time * np.arange(grid.rows, dtype=np.float64), "elapsed")
+    if not options.time and grid.having(["varname"]) and (fine := grid.having(["timems"])):
+        clock = wincc_clock(fine[0], grid, reading)
+        # Excel saves it as 4.49677E+10, and then only the time in words is left.
+        spelt = len(times[0].strings()[1]) if times else 0
+        if len(np.unique(clock.seconds)) >= 0.9 * spelt and np.isfinite(clock.seconds).any():
+            return clock
+    if not times:
+        raise reading.error(
+            f"none of its columns ({listing([quote(c.name) for c in grid.columns])}) holds times; name "
+            f"one with {setting('time', 'COLUMN')}, or give {setting('sample_time', 'SECONDS')}"
+        )
+    return read_clocks([times], grid, reading)[0]
+
+
+def _distinct(tags: list[Tag], reading: Reading) -> list[Tag]:
+    """A tag exported twice is kept once; different columns of one name are numbered."""
+    kept: dict[str, Tag] = {}
+    for number, (info, samples) in enumerate(tags, 1):
+        name = info.name
+        if name in kept:
+            if _equal(kept[name][1], samples):
+                continue
+            while name in kept:
+                name = f"{name} #{number}"
+            reading.warn(
+                f"two different columns are named {quote(info.name)}; the later is now {quote(name)}."
+            )
+        kept[name] = (replace(info, name=name), samples)
+    return list(kept.values())
+
+
+def _equal(a: Samples, b: Samples) -> bool:
+    return (
+        np.array_equal(a.time, b.time)
+        and np.array_equal(a.value, b.value, equal_nan=True)
+        and a.states == b.states
+    )
+
+
+def _named(tags: list[Tag], reading: Reading) -> list[Tag]:
+    """Bare and chosen columns become the tags of a loop that is named after the file."""
+    names = [info.name for info, _ in tags]
+    if len(tags) == 1 and squash(names[0]) in _words.VALUE:  # a file a tag
+        return [(replace(tags[0][0], name=reading.name), tags[0][1])]
+    chosen = {
+        role: names[find_name(wanted, names, role, reading)]
+        for role in _CHOSEN
+        if (wanted := getattr(reading.options, role))
+    }
+    if len(set(chosen.values())) < len(chosen):
+        raise reading.error(
+            "--pv, --sp, --op and --mode (or those keys in plant.toml) must name different columns"
+        )
+    roles = bare_roles([name for name in names if len(name) < 100]) if chosen or len(names) < 200 else {}
+    if chosen:
+        loops = discover([info for info, _ in tags]).loops
+        for loop in loops:
+            signals = {role: getattr(loop, role) for role in (*_CHOSEN, "position")} | loop.extra
+            if loop.pv == chosen.get("pv") or ("pv" not in chosen and len(loops) == 1):
+                roles |= {role: name for role, name in signals.items() if name}
+            elif "pv" in chosen:  # the user asked for one loop
+                tags = [
+                    tag for tag in tags if tag[0].name not in set(signals.values()) - set(chosen.values())
+                ]
+        roles = {role: name for role, name in roles.items() if name not in chosen.values()} | chosen
+    if "pv" not in roles:
+        return tags
+    reading.loop_named = True
+    reading.note(
+        "One loop: " + ", ".join(f"{role.upper()} is {quote(name)}" for role, name in roles.items()) + "."
+    )
+    new = {name: f"{reading.name}.{_suffix(role, name)}" for role, name in roles.items()}
+    renamed = []
+    for info, samples in tags:
+        if info.name in new:
+            telling = info.name if info.name == roles["pv"] and not _is_bare(info.name) else ""
+            renamed.append(
+                (replace(info, name=new[info.name], description=info.description or telling), samples)
+            )
+        elif info.name not in new.values():
+            renamed.append((info, samples))
+    return renamed
+
+
+def _suffix(role: str, name: str) -> str:
+    last = re.split(r"[\W_]", name)[-1].lower()
+    return (last if role == "mode" and last in _MODE_FLAGS else role).upper()
+
+
+def _is_bare(name: str) -> bool:
+    return len(name) == 1 or "pv" in bare_roles([name])

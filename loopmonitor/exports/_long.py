@@ -1,0 +1,197 @@
+"""Tables in which a column names the tag, or the loop, that each row belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmonitor._data import Samples, TagInfo
+from loopmonitor._discovery import bare_roles, split_suffix
+from loopmonitor.exports import _words
+from loopmonitor.exports._clock import Clock
+from loopmonitor.exports._grid import Codes, Column, Grid, look_up
+from loopmonitor.exports._numbers import Cells, read_cells
+from loopmonitor.exports._options import setting
+from loopmonitor.exports._quality_columns import good_rows
+from loopmonitor.exports._reading import Reading, quote
+from loopmonitor.exports._timeline import Timeline, timed_rows
+from loopmonitor.exports._wide import Tag, as_samples, same_values, take
+
+_WINCC_OUTAGES = ("$RT_OFF$", "$RT_DIS$")
+_PROFICY_ROWS = 5000
+_MAX_TAGS = 500_000
+
+
+@dataclass(frozen=True)
+class LongLayout:
+    tag: Column
+    values: Sequence[Column]
+    """Alternatives for a sample's value (a number or a text), or with `stacked` a loop's signals."""
+    attribute: Column | None = None
+    """The second half of the tag's name: PV, SP."""
+    stacked: bool = False
+
+
+def long_layout(grid: Grid, times: Sequence[Column], reading: Reading) -> LongLayout | None:
+    """The layout of a long table; None for any other."""
+    tag, value = grid.named("tag_column", reading), grid.named("value_column", reading)
+    others = [
+        c for c in grid.columns if c not in times and c.kind not in ("stamp", "empty") and c.word != "timems"
+    ]
+    if tag is None and len(others) > 30:
+        return None
+    values = [value] if value else [column for column in grid.having(_words.VALUE) if column in others]
+    others = [column for column in others if column.word not in _words.QUALITY and column not in values]
+    named = [
+        column for column in grid.having(_words.TAG) if column in others and (values or column.kind == "text")
+    ]
+    texts = [column for column in others if column.kind == "text"]
+    tag = (
+        tag
+        or next(iter(named), None)
+        or next((c for c in texts if _holds_tags(c) and len(others) <= 6), None)
+    )
+    if tag is None and values and len(texts) == 1:
+        tag = texts[0]
+    if tag is None:
+        if value:
+            raise reading.error(f"no column names the tags; give {setting('tag_column', 'COLUMN')}")
+        return None
+    others = [column for column in others if column is not tag]
+    if values:
+        halves = [c for c in others if c.word in _words.ATTRIBUTE and c.kind == "text"]
+        if (
+            tag.word in _words.ATTRIBUTE
+            and (whole := [c for c in named if c is not tag and c.kind == "text"])
+            and not _holds_tags(tag)
+        ):
+            tag, halves = whole[0], [tag]
+        return LongLayout(tag, values, next(iter(halves), None))
+    numbers = [column for column in others if column.kind == "number" and column.word != "id"]
+    if len(bare_roles([column.name for column in others])) > 1 or reading.options.pv:
+        return (
+            LongLayout(tag, others, stacked=True) if len(numbers) > 1 else LongLayout(tag, numbers or others)
+        )
+    if len(numbers) == 1:
+        return LongLayout(tag, numbers)
+    if reading.options.tag_column or _holds_tags(tag):
+        raise reading.error(
+            f"column {quote(tag.name)} names tags; say which column has their values with "
+            f"{setting('value_column', 'COLUMN')}"
+        )
+    return None
+
+
+def _holds_tags(column: Column) -> bool:
+    splits = [split_suffix(cell[:500]) for row in range(20) if (cell := column.cell(row))]
+    return 2 * sum(bool(split and split[0]) for split in splits) > len(splits)
+
+
+def read_long(layout: LongLayout, clock: Clock, grid: Grid, reading: Reading) -> list[Tag]:
+    codes, names = _names(layout, reading)
+    reading.limit(len(names), _MAX_TAGS, "tags")
+    what = " or ".join(quote(column.name) for column in layout.values)
+    reading.note(
+        f"A row a time for each loop in {quote(layout.tag.name)}."
+        if layout.stacked
+        else f"A row a sample, with the tag in {quote(layout.tag.name)} and the value in {what}."
+    )
+    columns = [read_cells(column, grid, reading) for column in layout.values]
+    if not layout.stacked:
+        columns = [_first_filled(columns)]
+    for column in layout.values:
+        column.chunks = []
+    is_tag = look_up(codes, [not name.startswith("$RT_") for name in names], False, bool)
+    timed = timed_rows(clock, is_tag & np.isfinite(columns[0].value), grid, reading, shared=False)
+    qualities = (
+        good_rows(column, timed & is_tag, grid, reading)
+        for column in grid.having(_words.QUALITY)
+        if column not in layout.values
+    )
+    good = next((mask for mask in qualities if mask is not None), None)
+    if grid.having(["dataquality"]) and np.count_nonzero(timed) == _PROFICY_ROWS:
+        reading.warn(
+            "it has just the 5,000 rows at which Proficy stops a query, so it was probably cut short."
+        )
+
+    # A stable sort of 16-bit keys is a radix sort.
+    keys = np.where(timed, codes + 1, 0).astype(np.uint16 if len(names) < 65_535 else np.int32)
+    by_tag = np.split(
+        np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys, minlength=len(names) + 1))[:-1]
+    )[1:]
+    outage_rows = [rows for name, rows in zip(names, by_tag, strict=True) if name in _WINCC_OUTAGES]
+    same, timeline = same_values(columns), Timeline(reading)
+    outages = np.concatenate([np.empty(0), *(timeline.order(clock, rows, same)[1] for rows in outage_rows)])
+    described = [next(iter(grid.having(words)), None) for words in (_words.DESCRIPTION, _words.UNITS)]
+    tags = []
+    for name, found in zip(names, by_tag, strict=True):
+        if not len(found) or name.startswith("$RT_"):
+            continue
+        rows, time = timeline.order(clock, found, same)
+        description, units = (column.cell(int(found[0])) if column else "" for column in described)
+        for column, cells in zip(layout.values, columns, strict=False):
+            samples = as_samples(
+                time, take(cells, rows), None if good is None else good[rows], clock, sparse=layout.stacked
+            )
+            info = TagInfo(
+                f"{name}.{column.name}" if layout.stacked else name, description, units or column.units
+            )
+            tags.append((info, _with_outages(samples, np.sort(outages))))
+    timeline.report(clock)
+    return tags
+
+
+def _names(layout: LongLayout, reading: Reading) -> tuple[Codes, list[str]]:
+    """Each row's tag. Names that differ only in letter case are one tag, as they are in a historian."""
+    codes, names = layout.tag.texts()
+    if layout.attribute:
+        second, attributes = layout.attribute.texts()
+        size = len(attributes) + 1
+        pairs, inverse = np.unique(
+            np.where(codes < 0, -1, codes.astype(np.int64) * size + second + 1), return_inverse=True
+        )
+        endings = ["", *(f".{attribute}" for attribute in attributes)]
+        names = [names[pair // size] + endings[pair % size] for pair in pairs.tolist() if pair >= 0]
+        codes = (inverse - (pairs[0] < 0)).astype(np.int32)
+    if layout.tag.word == "tagindex":
+        if not reading.tag_names:
+            reading.warn(
+                "its tags are numbers; put the log's (Tagname) file beside it to give them their names."
+            )
+        names = [reading.tag_names.get(name, name) for name in names]
+    first: dict[str, tuple[int, str]] = {}
+    merged = [first.setdefault(name.casefold(), (len(first), name))[0] for name in names]
+    if len(first) < len(names):
+        codes = look_up(codes, merged, -1, np.int32)
+    return codes, [name for _, name in first.values()]
+
+
+def _first_filled(columns: Sequence[Cells]) -> Cells:
+    """One value a row, from a table that keeps numbers and text in columns of their own."""
+    cells = columns[0]
+    for other in columns[1:]:
+        empty = np.isnan(cells.value) & other.filled
+        state = np.full(len(empty), -1, np.int32) if cells.state is None else cells.state
+        theirs = -1 if other.state is None else np.where(other.state < 0, -1, other.state + len(cells.states))
+        cells = Cells(
+            np.where(empty, other.value, cells.value),
+            np.where(empty, theirs, state).astype(np.int32),
+            cells.states + other.states,
+        )
+    return cells
+
+
+def _with_outages(samples: Samples, outages: np.ndarray) -> Samples:
+    if not len(outages):
+        return samples
+    at = np.searchsorted(samples.time, outages, "right")
+    state = None if samples.state is None else np.insert(samples.state, at, -1)
+    return Samples(
+        np.insert(samples.time, at, outages),
+        np.insert(samples.value, at, np.nan),
+        state,
+        samples.states,
+        samples.elapsed,
+    )

@@ -1,0 +1,177 @@
+"""Numbers as each country writes them, and the text that stands among them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from loopmonitor._data import Floats, Mask
+from loopmonitor.exports._grid import Array, Codes, Column, Grid, encode, look_up, to_numpy
+from loopmonitor.exports._options import setting
+from loopmonitor.exports._reading import Reading, quote
+from loopmonitor.exports._words import CUT_SHORT, UNIT, clean
+
+_OTHER = {".": ",", ",": "."}
+_EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1.234: a thousand and more, or little more than one?
+_PLAIN = {mark: rf"^-?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][-+]?[0-9]+)?$" for mark in _OTHER}
+_WRITTEN = {
+    mark: re.compile(
+        rf"([-+]?)(\d{{1,3}}(?:[{other} '\u2019]\d{{3}})+|\d{{1,2}}(?:,\d\d)+,\d{{3}}|\d*)"
+        rf"(?:[{mark}](\d*))?([eE][-+]?\d+)?"
+    )
+    for mark, other in _OTHER.items()
+}
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]+) ?(\D.{0,9})")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column's numbers, and its text as `Samples` holds it."""
+
+    value: Floats
+    state: Codes | None = None
+    states: tuple[str, ...] = ()
+
+    @property
+    def filled(self) -> Mask:
+        return ~np.isnan(self.value) if self.state is None else ~np.isnan(self.value) | (self.state >= 0)
+
+
+def read_number(text: str, mark: str) -> float | None:
+    """`text` as a number whose decimal mark is `mark`, if it can be one."""
+    text = text.replace("\u2212", "-")
+    if text[:1] + text[-1:] == "()" or text.endswith("-"):
+        text = "-" + text.strip("()-")
+    found = _WRITTEN[mark].fullmatch(text) if len(text) < 400 else None
+    if not found or not (found[2] or found[3]) or re.match(r"0\D", found[2]):
+        return None
+    whole = re.sub(r"\D", "", found[2])
+    return float(f"{found[1]}{whole}.{found[3] or 0}{found[4] or ''}")
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the numbers that can be read in only one way, such as 12,5 and 1.234,5."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            possible = [mark for mark in _OTHER if read_number(cell, mark) is not None]
+            votes.update(possible if len(possible) == 1 else ())
+            if votes.total() >= 200:
+                break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def settle_decimal(grid: Grid, reading: Reading) -> None:
+    """Decide the mark from the whole file, where its first rows did not show it."""
+    doubtful: list[tuple[Column, str, bool]] = []
+    for column in grid.columns if grid.decimal is None else ():
+        texts = [chunk for chunk in column.chunks if not pa.types.is_floating(chunk.type)]
+        if not texts:
+            if any((to_numpy(chunk, np.float64, 0) % 1 > 0).any() for chunk in column.chunks):
+                grid.decimal = "."
+                break
+            continue
+        cells = pc.utf8_trim_whitespace(encode(texts)[1])
+        either = pc.match_substring_regex(cells, _EITHER)
+        rest = cells.filter(pc.invert(either))
+        marked = rest.filter(pc.match_substring_regex(rest, r"^[^A-Za-z:]*[.,][^:]*$"))
+        if mark := shown_mark(clean(cell) for cell in marked[:1000].to_pylist()):
+            grid.decimal = mark
+            break
+        if len(rest) < len(cells):
+            hundreds = pc.any(pc.match_substring_regex(rest, r"^-?[0-9]{3}$")).as_py()
+            doubtful.append((column, cells.filter(either)[0].as_py(), bool(hundreds)))
+    if grid.decimal is None:
+        grid.decimal = _likely_mark(doubtful, grid.delimiter, reading)
+    if grid.decimal == ",":
+        reading.note("Numbers have a decimal comma.")
+
+
+def _likely_mark(doubtful: list[tuple[Column, str, bool]], delimiter: str, reading: Reading) -> str:
+    """Three decimals throughout are common. Beside whole hundreds, or in an English file, they may not be."""
+    marks = {cell[-4] for _, cell, _ in doubtful}
+    for column, cell, hundreds in doubtful:
+        if hundreds or len(marks) > 1 or (cell[-4] == "," and delimiter != ";"):
+            mark = cell[-4]
+            raise reading.error(
+                f"{quote(cell)} in column {quote(column.name)} can be {cell.replace(mark, '')} or "
+                f"{cell.replace(mark, '.')}; say which mark is the decimal one with "
+                f"{setting('decimal', mark)} or --decimal {_OTHER[mark]}"
+            )
+    return marks.pop() if marks else "."
+
+
+def read_cells(column: Column, grid: Grid, reading: Reading) -> Cells:
+    """A column's values. Each distinct text is looked at once."""
+    if column.is_float:
+        return Cells(to_numpy(pa.concat_arrays(column.chunks), np.float64, np.nan))
+    is_text = [not pa.types.is_floating(chunk.type) for chunk in column.chunks]
+    codes, distinct = encode([chunk for chunk, text in zip(column.chunks, is_text, strict=True) if text])
+    numbers, state_of, states = _read_distinct(distinct, grid.decimal or ".", column)
+    if cut := next(filter(CUT_SHORT.search, states[:1000]), None):
+        warn_cut_short(cut, reading)
+    state = look_up(codes, state_of, -1, np.int32) if states else None
+    if all(is_text):
+        nothing = np.broadcast_to(np.nan, grid.rows)  # a column of modes needs no memory for numbers
+        return Cells(
+            nothing if np.isnan(numbers).all() else look_up(codes, numbers, np.nan, float), state, states
+        )
+    in_text = np.repeat(is_text, [len(chunk) for chunk in column.chunks])
+    value = np.empty(grid.rows)
+    value[in_text] = look_up(codes, numbers, np.nan, float)
+    floats = [chunk for chunk, text in zip(column.chunks, is_text, strict=True) if not text]
+    value[~in_text] = to_numpy(pa.concat_arrays(floats), np.float64, np.nan)
+    if state is None:
+        return Cells(value)
+    every_state = np.full(grid.rows, -1, np.int32)
+    every_state[in_text] = state
+    return Cells(value, every_state, states)
+
+
+def warn_cut_short(text: str, reading: Reading) -> None:
+    reading.warn(
+        f"the export says that it was cut short ({quote(text)}), so data is missing; export it again."
+    )
+
+
+def _read_distinct(distinct: Array, mark: str, column: Column) -> tuple[Floats, Codes, tuple[str, ...]]:
+    trimmed = pc.utf8_trim_whitespace(distinct)
+    matches = pc.match_substring_regex(trimmed, _PLAIN[mark])
+    plain = to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0
+    numbers = np.full(len(distinct), np.nan)
+    pointed = pc.replace_substring(trimmed.filter(matches), ",", ".")
+    numbers[plain] = to_numpy(pc.cast(pointed, pa.float64()), np.float64, np.nan)
+
+    rows = np.flatnonzero(~plain)
+    texts = [clean(text) for text in trimmed.filter(pc.invert(matches)).to_pylist()]
+    if units := _shared_unit(texts, int(plain.sum())):
+        column.units = column.units or units
+        texts = [text.removesuffix(units).rstrip() or text for text in texts]
+    # A column pasted in from another machine may have the other mark throughout.
+    mark = shown_mark(texts + trimmed.filter(matches)[:200].to_pylist()) or mark
+    state = np.full(len(distinct), -1, np.int32)
+    states: dict[str, int] = {}
+    for row, text in zip(rows, texts, strict=True):
+        number = read_number(text, mark)
+        if number is None:
+            number = read_number(text, _OTHER[mark])
+        if number is not None:
+            numbers[row] = number
+        elif text and text.lower() != "nan":
+            state[row] = states.setdefault(text, len(states))
+    return numbers, state, tuple(states)
+
+
+def _shared_unit(texts: list[str], plain: int) -> str | None:
+    """The unit of a column that is written as `45.2 %` throughout."""
+    units = Counter(found[2] for text in texts[:200] if (found := _WITH_UNIT.fullmatch(text)))
+    for unit, count in units.most_common(1):
+        if UNIT.fullmatch(unit) and unit != "-" and 2 * count > min(len(texts), 200) + plain:
+            return unit
+    return None

@@ -1,0 +1,218 @@
+"""Tables with a column for each tag: under one clock, or each beside a time column of its own."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from loopmonitor._data import Floats, Mask, Samples, TagInfo
+from loopmonitor._discovery import split_suffix, squash
+from loopmonitor.exports import _words
+from loopmonitor.exports._clock import Clock, is_time, read_clocks
+from loopmonitor.exports._grid import Column, Grid
+from loopmonitor.exports._numbers import Cells, read_cells
+from loopmonitor.exports._quality_columns import good_rows, only_good
+from loopmonitor.exports._reading import Reading, quote
+from loopmonitor.exports._timeline import Rows, Same, Timeline, timed_rows
+
+Tag = tuple[TagInfo, Samples]
+
+_QUALITY_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:quality|status|confidence|validity|q)")
+_TIME_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:time ?stamp|date ?time|time|zeit|x)")
+_VALUE_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:valuey|value|wert|y)")
+_COUNTERS = ("", "id", "index", "row", "no", "nr", "header", "unnamed0", "marker", "millitm")
+
+
+def paired_columns(grid: Grid) -> list[tuple[Column, list[Column]]]:
+    """Each time column with the columns that it times; none unless several times each have their own."""
+
+    def is_clock(column: Column) -> bool:
+        own = _TIME_OF.fullmatch(column.name)
+        return is_time(column) or bool(own and squash(own[1]) in stems)
+
+    stems = {squash(found[1]) for column in grid.columns if (found := _VALUE_OF.fullmatch(column.name))}
+    stems |= {column.word for column in grid.columns}
+    columns = grid.columns
+    clocks = [i for i, column in enumerate(columns) if is_clock(column)]
+    if len(clocks) < 2 or len({columns[i].kind for i in clocks} - {"empty"}) > 1:
+        return []
+    if columns[clocks[0]].kind == "number" and len({columns[i].word for i in clocks}) == len(clocks):
+        clocks = [i for i in clocks if columns[i].word != "t"]  # `time, T` is a time and a temperature
+    # KEPServerEX writes each value before its time.
+    shift = int(
+        all(i and _stem(columns[i - 1].name) == _stem(columns[i].name) != columns[i - 1].name for i in clocks)
+    )
+    edges = [i - shift for i in clocks] + [len(columns)]
+    sets = [
+        (columns[i], columns[a:i] + columns[i + 1 : b])
+        for i, a, b in zip(clocks, edges, edges[1:], strict=False)
+    ]
+    own = [(clock, others) for clock, others in sets if any(c.kind != "empty" for c in others)]
+    return own if sum(bool(others) for _, others in sets) > 1 else []
+
+
+def _stem(name: str) -> str:
+    found = _VALUE_OF.fullmatch(name) or _TIME_OF.fullmatch(name)
+    return found[1] if found else name
+
+
+def read_paired(sets: Sequence[tuple[Column, list[Column]]], grid: Grid, reading: Reading) -> list[Tag]:
+    reading.note("Each tag has a time column of its own.")
+    timeline = Timeline(reading)
+    clocks = read_clocks([[clock] for clock, _ in sets], grid, reading)
+    tags = []
+    for clock, (time, columns) in zip(clocks, sets, strict=True):
+        for column in columns:
+            if column.word in ("", *_words.VALUE) and column.kind != "empty":
+                unnamed = time.word in ("", *_words.TIME, *_words.DATE)
+                column.name = column.group if unnamed else _stem(time.name)
+                column.word = squash(column.name)
+            elif not split_suffix(column.name) or split_suffix(_stem(column.name)):
+                column.name = _stem(column.name)
+        tags += _read_columns(clock, columns, grid, timeline, shared=False)
+    if clocks:
+        timeline.report(replace(clocks[0], columns=clocks[0].columns[:1]))
+    return tags
+
+
+def read_wide(clock: Clock, grid: Grid, reading: Reading) -> list[Tag]:
+    timeline = Timeline(reading)
+    chosen = {squash(name or "") for name in (reading.options.pv, reading.options.op)} - {""}
+    columns = [
+        column
+        for column in grid.columns
+        if column not in clock.columns
+        and column.kind != "stamp"
+        and (column.word not in _COUNTERS or column.word in chosen)
+    ]
+    _name_by_group(columns)
+    tags = _read_columns(clock, columns, grid, timeline, shared=True)
+    timeline.report(clock)
+    return tags
+
+
+def _name_by_group(columns: Sequence[Column]) -> None:
+    """Where names repeat, the row above tells them apart (PV, SP, OP under each loop), or units do."""
+    count = Counter(column.name for column in columns if column.word not in _words.QUALITY)
+    if len(count) == count.total():
+        return
+    grouped = len({(column.group, column.name) for column in columns}) > len(
+        {column.name for column in columns}
+    )
+    for column in columns:
+        if grouped and column.group and column.word not in _words.QUALITY:
+            column.name = column.group if column.word in _words.VALUE else f"{column.group}.{column.name}"
+        elif count[column.name] > 1:
+            column.name = column.heading
+
+
+def _read_columns(
+    clock: Clock, columns: Sequence[Column], grid: Grid, timeline: Timeline, *, shared: bool
+) -> list[Tag]:
+    reading = timeline.reading
+    good = _qualities(columns, np.isfinite(clock.seconds), grid, reading)
+    cells = {}
+    for column in good:
+        cells[column] = read_cells(column, grid, reading)
+        column.chunks = []  # so that a large file is never held twice
+    some = list(cells.values())[:: max(len(cells) // 40, 1)]
+    has_data = np.zeros(grid.rows, dtype=bool)
+    for own in some:
+        has_data |= np.isfinite(own.value)
+    timed = timed_rows(clock, has_data, grid, reading, shared=shared)
+    rows, time = timeline.order(clock, np.flatnonzero(timed), same_values(some))
+    unmoved = len(rows) and (np.diff(rows) == 1).all()
+    index = slice(rows[0], rows[-1] + 1) if unmoved else rows
+    del some
+    tags = []
+    for column, own_good in good.items():
+        own = take(cells.pop(column), index)
+        samples = as_samples(time, own, None if own_good is None else own_good[index], clock)
+        tags.append((TagInfo(column.name, column.description, column.units), samples))
+    return tags
+
+
+def _qualities(
+    columns: Sequence[Column], timed: Mask, grid: Grid, reading: Reading
+) -> dict[Column, Mask | None]:
+    """The value columns, each with its good rows. A lone `Quality` speaks for the whole row."""
+    good: dict[Column, Mask | None] = {}
+    by_name = {_stem(column.name).casefold(): column for column in columns}
+    bare = [column for column in columns if column.word in _words.QUALITY]
+    verdicts = []
+    for column in columns:
+        named = _QUALITY_OF.fullmatch(column.name)
+        owner = by_name.get(named[1].casefold()) if named else None
+        if owner or column in bare:
+            owners = [owner] if owner else list(columns) if len(bare) == 1 else list(good)[-1:]
+            # A numeric `Status` among the tags is as likely a pump's as a sample's.
+            a_tag = column.word.endswith("status") and column.kind == "number" and not reading.options.quality
+            if not a_tag and (mask := good_rows(column, timed, grid, reading)) is not None:
+                verdicts.append((owners, mask))
+                continue
+        if column.name and (column.kind != "empty" or column.word not in _words.QUALITY):
+            good[column] = None
+    for owners, mask in verdicts:
+        for owner in owners:
+            if owner in good:
+                good[owner] = mask if (earlier := good[owner]) is None else mask & earlier
+    if unnamed := [column for column in columns if not column.name and column.kind != "empty"]:
+        reading.note(f"A column with no name, which begins {quote(unnamed[0].cell(0))}, was left out.")
+    return good
+
+
+def take(cells: Cells, index: slice | Rows) -> Cells:
+    return Cells(cells.value[index], None if cells.state is None else cells.state[index], cells.states)
+
+
+def same_values(columns: Sequence[Cells]) -> Same:
+    def same(rows: Rows, others: Rows) -> Mask:
+        equal = np.ones(len(rows), dtype=bool)
+        for cells in columns:
+            a, b = cells.value[rows], cells.value[others]
+            equal &= (a == b) | (np.isnan(a) & np.isnan(b))
+            if cells.state is not None:
+                equal &= cells.state[rows] == cells.state[others]
+        return equal
+
+    return same
+
+
+def as_samples(
+    time: Floats, cells: Cells, good: Mask | None, clock: Clock, *, sparse: bool = True
+) -> Samples:
+    """With `sparse`, a column that is mostly or often blank was stored on change: a blank is no sample.
+
+    Otherwise, and in a column that is full but for a few stretches, a blank is an outage.
+    """
+    elapsed = clock.kind == "elapsed"
+    if cells.state is None and good is None and np.isfinite(cells.value).all():
+        return Samples(time, cells.value, elapsed=elapsed)
+    filled = cells.filled if good is None else cells.filled | ~good
+    cells = only_good(cells, good)
+    value = (
+        np.where(np.isinf(cells.value), np.nan, cells.value) if np.isinf(cells.value).any() else cells.value
+    )
+    has_text = cells.state is not None and (cells.state >= 0).any()
+    samples = Samples(
+        time, value, cells.state if has_text else None, cells.states if has_text else (), elapsed
+    )
+    count, stretches = np.count_nonzero(filled), np.count_nonzero(filled[:-1] & ~filled[1:])
+    if sparse and count < len(time) and (stretches > max(0.02 * count, 3) or _on_change(samples, filled)):
+        return samples.take(filled)
+    return samples
+
+
+def _on_change(samples: Samples, filled: Mask) -> bool:
+    """Mostly blank, and not for a long outage: a value is then never written twice running."""
+    if np.count_nonzero(filled) >= len(filled) / 2:
+        return False
+    kept = samples.take(filled)
+    repeats = np.diff(kept.value) == 0
+    if kept.state is not None:
+        repeats |= (np.diff(kept.state) == 0) & (kept.state[1:] >= 0)
+    return not (repeats & (np.diff(np.flatnonzero(filled)) == 1)).any()
