@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,7 @@ def ultimate(model: Model) -> Ultimate | None:
     return Ultimate(sign * math.exp(-height), _TURN / frequency)
 
 
+@lru_cache(maxsize=128)
 def margins(model: Model, pid: PID) -> Margins:
     """Stability and margins of a loop.
 

@@ -65,7 +65,8 @@ def analyse_relay_test(
     if np.nanmax(steady) == np.nanmin(steady) or not np.ptp(u[cycles.settled[0] : cycles.settled[-1]]):
         raise RelayTestError("PV or OP does not move while the relay switches: check the valve and the tags")
     slope = saturation_slope(switched, y, cycles)
-    found = identify(u, y, dt, cycles, ramps=monitoring or slope is not None)
+    jumps = np.flatnonzero((np.abs(np.diff(switched)) > 0.4 * cycles.swings.min()) & (slope is None)) + 1
+    found = identify(u, y, dt, cycles, jumps, ramps=monitoring or slope is not None)
     model, residual = found.model, y - found.pv
     fit = float(1 - np.nanvar(residual) / np.nanvar(y[np.isfinite(residual)]))
     point = ultimate(model)

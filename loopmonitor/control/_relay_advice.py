@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from loopmonitor.control._margins import margins
 from loopmonitor.control._relay_cycles import Cycles
 from loopmonitor.control._relay_result import NextTest, RelayTest
@@ -77,8 +79,7 @@ def next_test(test: RelayTest) -> NextTest:
     if test.shape:
         return NextTest("none", "After a change of settings, repeat this test to confirm the triangle.")
     if (test.bias_ratio >= _LOPSIDED and not relay.input_bias) or _off_centre(test):
-        # 7.39 reads the shift from PV's peaks, which hysteresis pins; the mean output is right regardless.
-        centre = relay.centre + relay.height * (2 * test.duty - 1)
+        centre = _balancing_output(test)
         return NextTest("output_biased", f"Centre the relay on {centre:.4g} to make the cycle symmetric.")
     if relay.slope is None and (
         test.ultimate_gain_error > _UNCERTAIN / 2 or relay.hysteresis > test.amplitude / 2
@@ -103,6 +104,16 @@ def next_test(test: RelayTest) -> NextTest:
             f"{1.6 * relay.height:.3g} in the same recording.",
         )
     return NextTest("none", "No further test is needed.")
+
+
+def _balancing_output(test: RelayTest) -> float:
+    """The output that would hold PV at the relay's centre. Yu's 7.39 estimates it from PV's peaks, which
+    hysteresis pins; the means over the last cycle give it for any relay."""
+    trace, model = test.trace, test.model
+    last = (trace.t >= trace.switches_s[-3]) & (trace.t < trace.switches_s[-1])
+    shortfall = trace.centre - float(np.nanmean(trace.pv[last]))
+    correction = 0.0 if model.integrating or model.unstable_lag_s else shortfall / model.gain
+    return float(trace.op[last].mean()) + correction
 
 
 def _off_centre(test: RelayTest) -> bool:

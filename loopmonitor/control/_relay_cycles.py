@@ -100,14 +100,14 @@ def find_cycles(relay: Floats, dt_s: float) -> Cycles:
         del crossings[0]  # The move away from rest is not a switch.
     kept = _without_chatter(crossings)
     if len(kept) < 3:
-        raise RelayTestError(_too_few(kept, relay.size, dt_s))
+        raise RelayTestError(_too_few(kept, start, relay.size, dt_s))
 
     longest = int(np.diff(kept)[-4:].max())
     half = int(np.median(np.diff(kept)))
     stop = min(relay.size, kept[-1] + 2 * longest)
     stalled = relay.size - kept[-1] > 6 * longest and np.ptp(relay[kept[-1] + half // 2 :]) < 0.05 * span
     if stalled and len(kept) < 6:
-        raise RelayTestError(_too_few(kept, relay.size, dt_s))
+        raise RelayTestError(_too_few(kept, start, relay.size, dt_s))
     rising = (np.arange(len(kept)) % 2 == 0) == bool(relay[kept[0]] > relay[kept[0] - 1])
     edges = [max(start, kept[0] - longest), *kept]
     pieces = [relay[a:b] for a, b in pairwise([*edges, min(stop, kept[-1] + max(half // 2, 1))])]
@@ -191,8 +191,8 @@ def _without_chatter(switches: list[int]) -> list[int]:
     return kept
 
 
-def _too_few(switches: list[int], samples: int, dt_s: float) -> str:
-    if not switches:
+def _too_few(switches: list[int], lead_in: int, samples: int, dt_s: float) -> str:
+    if len(switches) < 1 + (not lead_in):
         return "the output moved but never switched back, so there is no cycle"
     last = switches[-1] * dt_s
     if samples > 3 * switches[-1]:

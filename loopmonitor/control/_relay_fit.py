@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,8 +38,6 @@ _DRIFTS = [
     (),
     *((pole,) * count for count in (1, 2) for pole in (0.99, 0.98, 0.96, 0.93, 0.88, 0.8, 0.6, 0.3)),
 ]
-#: A switch that was logged late is less than a sample late; larger shifts are fitting something else.
-_MOST_JITTER = 0.6
 #: In chi-squared: the evidence needed for a load, a drift or a dead band, and the reach of "plausible".
 _EVIDENCE, _PLAUSIBLE = 20.0, 5.0
 
@@ -56,10 +55,13 @@ class Identified:
     at_rest: bool
 
 
-def identify(op: Floats, pv: Floats, dt_s: float, cycles: Cycles, *, ramps: bool) -> Identified:
+def identify(
+    op: Floats, pv: Floats, dt_s: float, cycles: Cycles, jumps: Indices, *, ramps: bool
+) -> Identified:
     """Fit every structure to the record.
 
     Args:
+        jumps: The samples at which the relay had jumped.
         ramps: The output does not only jump, as behind a saturation relay or a PI controller.
     """
     period = cycles.period
@@ -88,8 +90,8 @@ def identify(op: Floats, pv: Floats, dt_s: float, cycles: Cycles, *, ramps: bool
     record = Record(
         u, y, 2 * math.pi * block / period, known[known >= unseen], lag, dead_band=len(cycles.heights) > 1
     )
-    jumps = np.flatnonzero(np.abs(np.diff(u)) > 0.2) + 1
-    fits = _allow_for_upsets(_search(record), jumps if block == 1 and not ramps else jumps[:0], ramps)
+    jumps = jumps[(jumps > first) & (jumps < cycles.stop) & (block == 1)] - first
+    fits = _allow_for_upsets(_search(record), jumps, ramps)
     fits = _cautious_first(_from_rest(fits, known))
 
     best, unit = fits[0], period * dt_s / (2 * math.pi)
@@ -122,12 +124,14 @@ def phase_lag(op: Floats, pv: Floats, cycles: Cycles) -> tuple[float, float]:
 
 def _rest_output(op: Floats, cycles: Cycles, ramps: bool) -> float:
     """With no lead-in, the output that the first cycle is centred on."""
-    a, b, c = cycles.switches[:3]
-    if ramps and np.ptp(op[:a]) > 0:
-        jump = op[a] - op[a - 1]
-        # Behind a PI controller the first move is half of the jump at a switch.
-        return float(op[0] + jump / 2) if abs(jump) > 0.1 * np.ptp(op[a:c]) else float(op[a:c].mean())
-    return float(np.median(op[a:b]) + np.median(op[b:c])) / 2
+    a, c = cycles.switches[:3:2]
+    jump = op[a] - op[a - 1]
+    if ramps and a > 1 and np.ptp(np.diff(op[:a])) < abs(op[1] - op[0]):
+        # A PI controller's first move is half of its jump at a switch, and half a step of its integral.
+        return float(op[0] + (jump - (op[1] - op[0])) / 2)
+    return (
+        float(np.quantile(op[a:c], [0.1, 0.9]).mean()) if ramps else float(op[a:c].max() + op[a:c].min()) / 2
+    )
 
 
 def _averaged(op: Floats, pv: Floats, block: int) -> tuple[Floats, Floats]:
@@ -153,18 +157,23 @@ def _to_beat(fits: list[Fit]) -> float:
     return 1.2 * min((fit.squares for fit in fits), default=math.inf)
 
 
+def _scatter(fit: Fit) -> float:
+    """The standard deviation of the residual."""
+    spare = max(fit.residual.size - fit.terms - fit.x.size, 1)
+    return math.sqrt(fit.squares / spare + _NOISE_FLOOR**2)
+
+
 def _noise(fit: Fit) -> float:
     """The variance that makes a sum of squares a chi-squared, larger if the residual is not white."""
     residual = fit.residual
     power = np.abs(np.fft.rfft(residual, 2 * residual.size)) ** 2
     correlation = np.fft.irfft(power)[1 : residual.size // 4 + 2] / max(fit.squares, 1e-300)
     run = correlation[: int(np.argmax(np.append(correlation, 0.0) < 2 / math.sqrt(residual.size)))]
-    spare = max(residual.size - fit.terms - fit.x.size, 1)
-    return (fit.squares / spare + _NOISE_FLOOR**2) * (1 + 2 * float(run.sum()))
+    return _scatter(fit) ** 2 * (1 + 2 * float(run.sum()))
 
 
 def _score(fit: Fit, noise: float) -> float:
-    impossible = math.inf if fit.model.gain < 0 or fit.jitter > 2 * _MOST_JITTER else 0.0
+    impossible = math.inf if fit.model.gain < 0 else 0.0
     # Feedback ties OP to a drifting load, and an unusual structure can mimic that, so it needs more proof.
     doubt = max(fit.structure.penalty - 15, 0) * 4 if fit.record.drift else 0.0
     return fit.squares / noise + fit.structure.penalty + doubt + fit.terms + impossible
@@ -178,32 +187,46 @@ def _ranked(fits: list[Fit]) -> list[Fit]:
 def _allow_for_upsets(fits: list[Fit], jumps: Indices, ramps: bool) -> list[Fit]:
     """Add a load step, a drift, unsampled switching times and a dead band, one at a time, while they help."""
     for _ in range(5):
-        best = fits[0]
-        record = best.record
-        options = [replace(record, drift=pole)] if (pole := _likeliest_drift(best)) != record.drift else []
+        best, record = fits[0], fits[0].record
+        options = [replace(record, drift=poles)] if (poles := _likeliest_drift(best)) != record.drift else []
         if record.load_at is None and not best.model.unstable_lag_s:
             options.append(replace(record, load_at=_likeliest_load(best)))
         if record.between is None and 2 < jumps.size <= min(60, record.used.size / 4):
-            options.append(replace(record, between=jumps))
+            timed = carried_over(best, replace(record, between=jumps, noise=_scatter(best) / 2))
+            options.append(replace(timed.record, noise=_scatter(timed)))
         if ramps and not record.dead_band:
             options.append(replace(record, dead_band=True))
         trials = [refine(carried_over(best, option), best.squares) for option in options]
-
-        def evidence(trial: Fit, best: Fit = best) -> float:
-            if trial.record.drift != best.record.drift:
-                floor = best.residual.size * _NOISE_FLOOR**2
-                return best.residual.size * math.log((best.squares + floor) / (trial.squares + floor))
-            return (best.squares - trial.squares) / _noise(trial) - 2 * (trial.terms - best.terms)
-
-        winner = max((trial for trial in trials if trial.jitter < _MOST_JITTER), key=evidence, default=None)
-        if winner is None or evidence(winner) < _EVIDENCE:
+        called_for = [t for t in trials if _evidence(best, t) > _EVIDENCE]
+        if not called_for:
             break
-        record = winner.record
-        if record.load_at is not None:
-            record = replace(record, load_at=winner.x.item(-1))
-        fresh = _search(record, winner.dead_band)
-        fits = _ranked([winner, *(fit for fit in fresh if fit.structure.name != winner.structure.name)])
+        fits = _searched_again(max(called_for, key=partial(_evidence, best)))
+    best = fits[0]
+    if best.record.between is not None and (best.record.drift or best.record.load_at is not None):
+        # The switching times may only have stood in for a load that was found later.
+        simpler = refine(carried_over(best, replace(best.record, between=None)))
+        if _evidence(simpler, best) < _EVIDENCE:
+            return _searched_again(simpler)
     return fits
+
+
+def _searched_again(fit: Fit) -> list[Fit]:
+    record = fit.record if fit.record.load_at is None else replace(fit.record, load_at=fit.x.item(-1))
+    fit = carried_over(fit, record := replace(record, noise=_scatter(fit)))
+    fresh = _search(record, fit.dead_band)
+    return _ranked([fit, *(other for other in fresh if other.structure.name != fit.structure.name)])
+
+
+def _evidence(before: Fit, after: Fit) -> float:
+    """In chi-squared, how strongly the record calls for what ``after`` allows and ``before`` does not."""
+    if after.record.drift != before.record.drift:
+        floor = before.residual.size * _NOISE_FLOOR**2
+        return before.residual.size * math.log((before.squares + floor) / (after.squares + floor))
+    gained = (before.squares - after.squares) / _noise(after) - 2 * (after.terms - before.terms)
+    if after.record.between is before.record.between:
+        return gained
+    # Late logging is common in exports and lengthens the dead time, the safe way, so it needs less proof.
+    return gained - after.freedom + 0.75 * _EVIDENCE
 
 
 def _likeliest_drift(fit: Fit) -> tuple[float, ...]:
@@ -239,11 +262,10 @@ def _from_rest(fits: list[Fit], known: Indices) -> list[Fit]:
         rested.append(refine(carried_over(fit, record), _to_beat(rested)))
     rested = _ranked(rested)
     added = known.size - free.residual.size
-    late = rested[0].residual[added:]
+    late = rested[0].errors[added:]
     worse = (float(late @ late) - free.squares) / noise - (free.terms - rested[0].terms)
     early = rested[0].squares - float(late @ late)
-    variance = free.squares / free.residual.size + _NOISE_FLOOR**2
-    return rested if worse < 12 and early <= (2 * added + 10) * variance else fits
+    return rested if worse < 12 and early <= (2 * added + 10) * _scatter(free) ** 2 else fits
 
 
 def _cautious_first(fits: list[Fit]) -> list[Fit]:

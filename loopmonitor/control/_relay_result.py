@@ -8,7 +8,7 @@ from typing import Any
 from loopmonitor.control._categories import Category, category_model, models_from_ultimate
 from loopmonitor.control._margins import Ultimate, tuning_json
 from loopmonitor.control._model import PID, Model
-from loopmonitor.control._shape import ShapeVerdict
+from loopmonitor.control._shape import SHAPE_KEYS, ShapeVerdict
 from loopmonitor.control._transfer import Floats
 
 
@@ -121,13 +121,16 @@ class RelayTest:
         """How lopsided the cycle is, from 0 to 1 (Yu 12.1)."""
         return min(abs(self.offset) / self.amplitude, 1.0)
 
+    @property
+    def structures(self) -> dict[str, Model]:
+        """`models_from_ultimate`, given the model's dead time and gain."""
+        model = self.model
+        gain = None if model.integrating or model.unstable_lag_s else model.gain
+        return models_from_ultimate(self.ultimate, dead_time_s=model.dead_time_s, gain=gain)
+
     def to_json(self) -> dict[str, Any]:
         """The document that ``loopmonitor relay --json`` prints."""
-        model, shape = self.model, self.shape
-        settles = not (model.integrating or model.unstable_lag_s)
-        structures = models_from_ultimate(
-            self.ultimate, dead_time_s=model.dead_time_s, gain=model.gain if settles else None
-        )
+        model = self.model
         return {
             "ultimate_gain": self.ultimate.gain,
             "ultimate_period_s": self.ultimate.period_s,
@@ -139,10 +142,7 @@ class RelayTest:
             "category": self.category,
             "bias_ratio": self.bias_ratio,
             "dead_band_pct": self.dead_band,
-            "shape": shape.shape if shape else None,
-            "ti_ratio": shape.ti_ratio if shape else None,
-            "amplitude_ratio": shape.amplitude_ratio if shape else None,
-            "advice": shape.advice if shape else None,
+            **(self.shape.to_json() if self.shape else dict.fromkeys(SHAPE_KEYS)),
             "model": model.to_json(),
             "current": tuning_json(model, self.current) if self.current else None,
             "tuning": tuning_json(model, self.tuning, self.rule) if self.tuning else None,
@@ -152,7 +152,7 @@ class RelayTest:
                 else None
             ),
             "category_model": category_model(model, self.category).to_json(),
-            "structures": {name: structure.to_json() for name, structure in structures.items()},
+            "structures": {name: structure.to_json() for name, structure in self.structures.items()},
             "steady_gain": self.steady_gain,
             "relay": {"kind": self.relay.kind, **asdict(self.relay), "heights": list(self.relay.heights)},
             "cycles": self.cycles,

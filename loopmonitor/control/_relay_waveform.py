@@ -38,7 +38,8 @@ class Record:
         dead_band: Fit a valve's backlash.
         load_at: The time of a load step, as first guessed.
         drift: The load wanders. These are the poles of the high-pass filters that take that out.
-        between: Switches that took place at some unknown moment since the sample before.
+        between: OP moved between the samples, and these switches came at unknown moments since the last.
+        noise: The standard deviation of PV's noise, which weighs those moments against the fit.
     """
 
     op: Floats
@@ -51,6 +52,7 @@ class Record:
     load_at: float | None = None
     drift: tuple[float, ...] = ()
     between: Indices | None = None
+    noise: float = 0.0
 
     @cached_property
     def fft_size(self) -> int:
@@ -59,12 +61,6 @@ class Record:
     @cached_property
     def spectrum(self) -> Floats:
         return np.fft.rfft(self.valve(0.0), self.fft_size)
-
-    @cached_property
-    def timed(self) -> list[int]:
-        """Those of ``between`` whose effect on PV is seen, so that their moments can be fitted."""
-        first, last = self.used[0], self.used[-1] - 1.5 * math.pi / self.dt
-        return [] if self.between is None else [k for k in self.between.tolist() if first <= k <= last]
 
     @cached_property
     def target(self) -> Floats:
@@ -90,7 +86,7 @@ class Record:
                 reached.append(now)
             position = np.repeat(reached, np.diff(moves, prepend=0, append=self.op.size))
         if self.between is not None:
-            position[self.between - 1] = (position[self.between - 1] + position[self.between]) / 2
+            position[:-1] = (position[:-1] + position[1:]) / 2
         return position
 
 
@@ -107,12 +103,18 @@ class Fit:
     residual: Floats
     terms: int
     gain_variance: float
-    jitter: float
-    """How far the fitted switching moments stray from mid-sample (RMS, in samples); 0.29 is expected."""
+    strain: Floats
+    """What moving each switch from mid-sample costs, on the scale of the residual."""
+    freedom: float
+    """In chi-squared, the price of being free to move them: twice the log of their Occam factor."""
+
+    @cached_property
+    def errors(self) -> Floats:
+        return np.concatenate([self.residual, self.strain])
 
     @cached_property
     def squares(self) -> float:
-        return float(self.residual @ self.residual)
+        return float(self.errors @ self.errors)
 
     @property
     def shape(self) -> Floats:
@@ -131,6 +133,11 @@ def evaluate(structure: Structure, record: Record, x: Floats) -> Fit:
     columns = regressors(model, record, x.item(count + 1) if record.dead_band else 0.0, x.item(-1))
     used = record.whitened(columns)
     gram = used @ used.T
+    shifts, stiffness = np.arange(1, 1 if record.between is None else 1 + record.between.size), 1.0
+    if shifts.size:
+        # A switch's moment is uniform over one sample; the gain that scales it is about 0.8 / |G(j)|.
+        stiffness = record.noise * math.sqrt(12) * math.exp(transfer_of(model).at(1.0)[0]) / 0.8
+        gram[shifts, shifts] += stiffness**2
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-12))
     # The ridge only settles columns that say the same thing, such as a starting state and an offset.
     inverse = np.linalg.inv(gram * scale * scale[:, None] + 1e-10 * np.eye(scale.size))
@@ -143,9 +150,10 @@ def evaluate(structure: Structure, record: Record, x: Floats) -> Fit:
         replace(model, gain=gain),
         pv,
         record.target - weights @ used,
-        scale.size,
+        scale.size - shifts.size,
         inverse.item(0, 0) * scale.item(0) ** 2,
-        math.hypot(*weights[1 : max(len(record.timed), 1)]) / math.sqrt(len(record.timed) or 1) / abs(gain),
+        stiffness * weights[shifts],
+        -float(np.log(inverse[shifts, shifts] * (scale[shifts] * stiffness) ** 2).sum()),
     )
 
 
@@ -155,10 +163,8 @@ def regressors(model: Model, record: Record, band: float, load_at: float) -> Flo
     pulse, pole = pulse_response(model, record.dt, size, model.dead_time_s)
     spectrum = np.fft.rfft(record.valve(band), record.fft_size) if band else record.spectrum
     driven = [np.fft.irfft(np.fft.rfft(pulse, record.fft_size) * spectrum, record.fft_size)[:size]]
-    if record.timed:
-        # Each switch may be early or late, but on average it is half a sample early.
-        shifts = np.array([_delayed(pulse, k - 1) * (record.op[k] - record.op[k - 1]) for k in record.timed])
-        driven += list(shifts[:-1] - shifts[-1])
+    if record.between is not None:
+        driven += [_delayed(pulse, k - 1) * (record.op[k] - record.op[k - 1]) for k in record.between]
     if record.load_at is not None:
         step = np.cumsum(pulse)
         driven.append(
@@ -234,7 +240,7 @@ def sensitivities(fit: Fit) -> tuple[Floats, Floats]:
     """The derivatives of the residual (one to a row) and of the gain, by each element of ``x``."""
     moved = [evaluate(fit.structure, fit.record, fit.x + step) for step in _STEP * np.eye(fit.x.size)]
     return (
-        np.array([other.residual - fit.residual for other in moved]) / _STEP,
+        np.array([other.errors - fit.errors for other in moved]) / _STEP,
         np.array([other.model.gain - fit.model.gain for other in moved]) / _STEP,
     )
 
@@ -245,7 +251,7 @@ def refine(fit: Fit, to_beat: float = math.inf) -> Fit:
     damping = 1e-4
     for iteration in range(30):
         slopes = sensitivities(fit)[0]
-        downhill = -slopes @ fit.residual
+        downhill = -slopes @ fit.errors
         free = ~(((fit.x <= low) & (downhill < 0)) | ((fit.x >= high) & (downhill > 0)))
         curvature = slopes[free] @ slopes[free].T
         for _ in range(7):

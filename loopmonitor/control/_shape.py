@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from loopmonitor.control._limit_cycle import LimitCycle, limit_cycle
 from loopmonitor.control._margins import margins
 from loopmonitor.control._model import PID, Model
 
 Shape = Literal["triangle", "convex", "concave"]
+SHAPE_KEYS = ("shape", "ti_ratio", "amplitude_ratio", "advice")
 
 #: Ti / (Kc K) over the dead time at the least setpoint IAE (9.2.1). The ideal amplitude is h over this.
 _OPTIMUM = 1.68
@@ -39,6 +40,14 @@ class ShapeVerdict:
     amplitude_ratio: float | None
     advice: str
     cycle: LimitCycle | None
+
+    @property
+    def ideal_amplitude(self) -> float:
+        """That of the ideal triangle, under a relay of unit height."""
+        return 1 / _OPTIMUM
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in SHAPE_KEYS}
 
 
 def shape_factor(model: Model, pid: PID, amplitude: float | None = None) -> ShapeVerdict:

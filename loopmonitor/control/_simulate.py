@@ -94,7 +94,9 @@ def simulate_loop(
     drive -= advance * np.diff(drive, prepend=0.0)
     with np.errstate(over="ignore", invalid="ignore"):
         pv = _convolve(_convolve(pulse, np.diff(drive, prepend=0.0)), _reciprocal(characteristic))
-        return Response(t, setpoint, pv, _control(pid, setpoint - pv, -pv, float(dt)))
+        op = _control(pid, setpoint - pv, -pv, float(dt))
+    # The integral that was advanced in the drive must be advanced in OP too.
+    return Response(t, setpoint, pv, op - advance * dt * pid.kc / (pid.ti_s or math.inf) * setpoint)
 
 
 def state_space(model: Model) -> tuple[Floats, Floats, Floats, float]:

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+
+from loopmonitor import Context, Outcome
+from loopmonitor.control import PID, Model, ultimate
+from loopmonitor.simulation import random_case
+from loopmonitor.testing import analyse, make_loop
+from loopmonitor_relay._analyses import relay_shape, relay_tests
+from loopmonitor_relay._settings import RelaySettings
+
+PROCESS = Model(1.5, [30], 6)
+
+
+def history(law, samples=5000, noise=0.03):
+    """PROCESS at 1 s under PI control, except where ``law(k, error, last_op)`` gives an output."""
+    measured = np.random.default_rng(0).normal(0, noise, samples)
+    op, true, integral, pole = np.full(samples, 50.0), 0.0, 50.0, np.exp(-1 / 30)
+    for k in range(7, samples):
+        true = pole * true + (1 - pole) * 1.5 * (op[k - 7] - 50)
+        measured[k] += true
+        forced = law(k, -measured[k], op[k - 1])
+        integral -= measured[k] * 1.3 / 30 if forced is None else 0
+        op[k] = integral - 1.3 * measured[k] if forced is None else forced
+    return make_loop(measured + 120, op, 120, name="TIC1")
+
+
+def relay(low, high, when, hysteresis=0.1):
+    def law(k, error, last):
+        if not any(k in span for span in when):
+            return None
+        return (
+            last if abs(error) < hysteresis and last in (low, high) else high if error > -hysteresis else low
+        )
+
+    return law
+
+
+def found(loop, **settings):
+    return relay_tests(loop, Context(sections={"relay": RelaySettings(**settings)}, charts=False))
+
+
+def test_an_autotuners_test_is_analysed_and_not_reported_as_a_fault():
+    result = analyse(history(relay(45, 55, [range(1500, 2100)]), samples=3000), charts=True)
+    assert result.diagnosis == "healthy"
+    document = result.to_json()["relay"]
+    assert document["source"] == "test"
+    assert document["ultimate_gain"] == pytest.approx(ultimate(PROCESS).gain, rel=0.02)
+    assert any(panel.title == "Relay test found in the history" for panel in result.panels)
+
+
+def test_each_test_is_set_aside_with_its_recovery():
+    loop = history(relay(45, 55, [range(1000, 1100), range(3000, 3150)]))
+    outcome = found(loop)
+    assert [round(span.start_s, -1) for span in outcome.exclude] == [1000, 3000]
+    assert 1100 < outcome.exclude[0].end_s < 1200
+    assert all("ultimate_gain" in test for test in outcome.results["relay"]["tests"])
+    assert found(loop, find_tests=False).exclude == ()
+
+
+def bumps(k, _error, _last):
+    return (55 if k // 200 % 2 else 45) if 1000 <= k < 2600 else None
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        relay(0, 100, [range(5000)]),
+        relay(30, 70, [range(5000)]),
+        relay(0, 100, [range(4500, 5000)]),
+        bumps,
+        lambda k, error, _: np.clip(50 + 9 * error, 40, 60) if k > 4400 else None,
+    ],
+    ids=["on-off", "high-low", "on-off for a while", "operator's bumps", "cycling between clamps"],
+)
+def test_other_square_outputs_are_not_tests(law):
+    assert found(history(law)).exclude == ()
+
+
+@pytest.mark.parametrize("fault", ["sticky", "aggressive", "saturated", "quantised", "frozen", "manual"])
+def test_faulty_loops_hold_no_tests(fault):
+    for seed in range(4):
+        run = random_case(seed, fault).simulate()
+        for output in (run.op, np.round(run.op * 2) / 2):
+            assert found(make_loop(run.pv, output, run.sp)).exclude == ()
+
+
+def test_a_modelled_loop_gets_a_verdict_without_a_test():
+    tuning = Outcome(results={"model": PROCESS.to_json(), "current": PID(1, 105).to_json()})
+    outcome = relay_shape(make_loop([1, 2], [1, 2]), Context(outcomes={"tuning": tuning}))
+    assert (
+        outcome.results["relay"] | {"source": "model", "shape": "convex", "ti_ratio": 3.5}
+        == outcome.results["relay"]
+    )
+    assert "not on the plant" in outcome.panels[0].items[0]
+
+
+@pytest.mark.parametrize("outcomes", [{}, {"tuning": Outcome(results={"model": PROCESS.to_json()})}])
+def test_no_verdict_without_a_model_and_settings(outcomes):
+    assert relay_shape(make_loop([1, 2], [1, 2]), Context(outcomes=outcomes)).results == {}
