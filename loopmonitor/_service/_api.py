@@ -12,8 +12,9 @@ from loopmonitor._files import atomic_write, safe_file_name
 from loopmonitor._history import History
 from loopmonitor._results import Audit
 from loopmonitor._service._digests import compose
-from loopmonitor._service._job import Audience, Job, couriers_of, duration, jobs_of, now
+from loopmonitor._service._job import Audience, Job, couriers_of, jobs_of
 from loopmonitor._service._period import Period, audit_period
+from loopmonitor._service._time import duration, now
 from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Store
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 from loopmonitor._history import BeforeAfter
 from loopmonitor._service._faults import Course, Visit
@@ -17,16 +18,27 @@ _SIDE = 7
 _NEWEST = 3
 # A smaller change of a setting or a measure is not worth a sentence.
 _NOTABLE = 0.1
+# Estimates from data are good to about 5 % in Kc and 20 % in Ti, so two must differ by these ratios.
+_ESTIMATES_DIFFER = {"Kc": 1.3, "Ti": 2.0}
+# While these stand, variability and travel say nothing of the control.
+_UNMEASURABLE = ("manual", "frozen_sensor")
+_UNCHANGED = "stayed within its usual scatter"
+
+
+class _Event(NamedTuple):
+    text: str
+    cured: str | None = None
+    """The code of the fault that went."""
 
 
 def before_after(visits: Sequence[Visit], course: Course, notes: Iterable[Note]) -> list[BeforeAfter]:
     """A comparison for each of the newest things that happened to the loop, newest first."""
-    events = {note.at: note.text for note in notes if note.code is None}
-    for index, text in (*_retunings(visits), *_repairs(visits, course)):
+    events = {note.at: _Event(note.text) for note in notes if note.code is None}
+    for index, event in (*_retunings(visits), *_repairs(visits, course)):
         # The work that mends a fault is one event, though it may show an audit later than it was done.
         earliest, latest = visits[max(index - 2, 0)].run.start, visits[index].run.end
         if not any(earliest <= at <= latest for at in events):
-            events[max(visits[index].run.start, visits[index - 1].run.end)] = text
+            events[max(visits[index].run.start, visits[index - 1].run.end)] = event
     times = sorted(events)
     judged = [visit for visit in visits if visit.reading.score is not None]
     found = []
@@ -36,23 +48,31 @@ def before_after(visits: Sequence[Visit], course: Course, notes: Iterable[Note])
         after = [
             v for v in judged if v.run.start >= at and (at == times[-1] or v.run.end <= times[index + 1])
         ]
-        found.append(_compare(at, events[at], before[-_SIDE:], after[:_SIDE]))
+        text, cured = events[at]
+        before = [visit for visit in before if cured is None or _shows(visit, cured)]
+        found.append(_compare(at, text, before[-_SIDE:], after[:_SIDE]))
     return found[::-1]
 
 
-def _repairs(visits: Sequence[Visit], course: Course) -> list[tuple[int, str]]:
-    """Faults that went and have not come back."""
+def _shows(visit: Visit, code: str) -> bool:
+    return code in (visit.reading.faults or ())
+
+
+def _repairs(visits: Sequence[Visit], course: Course) -> list[tuple[int, _Event]]:
+    """Faults that went and have not come back. One that was seen in a single audit among many was a blip."""
     return [
-        (index, f"Fault gone: {diagnosis_title(code).lower()}")
+        (index, _Event(f"Fault gone: {diagnosis_title(code).lower()}", code))
         for index, code in course.repairs
-        if not any(code in (visit.reading.faults or ()) for visit in visits[index:])
+        if code not in _UNMEASURABLE
+        and not any(_shows(visit, code) for visit in visits[index:])
+        and sum(_shows(visit, code) for visit in visits[:index]) >= min(index, 2)
     ]
 
 
-def _retunings(visits: Sequence[Visit]) -> list[tuple[int, str]]:
+def _retunings(visits: Sequence[Visit]) -> list[tuple[int, _Event]]:
     known = [(index, visit.reading) for index, visit in enumerate(visits) if visit.reading.kc is not None]
     return [
-        (index, f"Settings changed: {changed}")
+        (index, _Event(f"Settings changed: {changed}"))
         for (_, old), (index, new) in pairwise(known)
         if (changed := _changed_settings(old, new))
     ]
@@ -60,14 +80,19 @@ def _retunings(visits: Sequence[Visit]) -> list[tuple[int, str]]:
 
 def _changed_settings(old: Reading, new: Reading) -> str:
     def shown(value: float | None, unit: str) -> str:
-        return f"{value:.3g}{unit}" if value else "none"
+        return f"{abs(value):.3g}{unit}" if value else "none"
+
+    def differ(name: str, a: float | None, b: float | None) -> bool:
+        low, high = sorted((abs(a or 0), abs(b or 0)))
+        if old.estimated or new.estimated:
+            return name in _ESTIMATES_DIFFER and high > _ESTIMATES_DIFFER[name] * low > 0
+        return high > (1 + _NOTABLE) * low
 
     pairs = (("Kc", old.kc, new.kc, ""), ("Ti", old.ti_s, new.ti_s, " s"), ("Td", old.td_s, new.td_s, " s"))
-    return ", ".join(
-        f"{name} {shown(a, unit)} to {shown(b, unit)}"
-        for name, a, b, unit in pairs
-        if a != b and abs(abs(a or 0) - abs(b or 0)) > _NOTABLE * abs(a or 0)
-    )
+    changed = [
+        f"{name} {shown(a, unit)} to {shown(b, unit)}" for name, a, b, unit in pairs if differ(name, a, b)
+    ]
+    return ", ".join(changed) + (" (estimated)" if changed and (old.estimated or new.estimated) else "")
 
 
 def _compare(at: datetime, event: str, before: Sequence[Visit], after: Sequence[Visit]) -> BeforeAfter:
@@ -80,10 +105,11 @@ def _compare(at: datetime, event: str, before: Sequence[Visit], after: Sequence[
         return median(old) if old else None, median(new) if new else None
 
     if before and after:
-        summary = (
-            f"Variability {_movement(*sides('variability'))} and valve travel {_movement(*sides('travel'))} "
-            f"({len(before)} audit{'s' * (len(before) > 1)} before, {len(after)} after)."
-        )
+        variability, travel = _movement(*sides("variability")), _movement(*sides("travel"))
+        summary = f"Variability {variability} and valve travel {travel}"
+        if variability == travel == _UNCHANGED:
+            summary = "Neither variability nor valve travel changed measurably"
+        summary += f" ({len(before)} audit{'s' * (len(before) > 1)} before, {len(after)} after)."
     else:
         summary = (
             f"No audit lies wholly {'after it yet' if before else 'before it'}, so its effect is not known."
@@ -99,7 +125,7 @@ def _movement(before: Sequence[float], after: Sequence[float]) -> str:
         return "was not measured"
     old, new = median(before), median(after)
     if min(before) <= new <= max(before) or abs(new - old) <= _NOTABLE * old:
-        return "stayed within its usual scatter"
+        return _UNCHANGED
     if old == 0:
         return "rose from nothing"
     if new > 3 * old:

@@ -11,7 +11,8 @@ from loopmonitor._config import Config
 from loopmonitor._errors import InputError, LoopMonitorError, ServiceError
 from loopmonitor._plugins import describe
 from loopmonitor._secrets import scrub
-from loopmonitor._service._job import check_couriers, couriers_of, jobs_of, now
+from loopmonitor._service._job import check_couriers, couriers_of, jobs_of
+from loopmonitor._service._time import now
 
 
 def check_service(config: Config) -> list[tuple[str, bool, str]]:

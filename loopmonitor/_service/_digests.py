@@ -17,8 +17,9 @@ from loopmonitor._errors import ServiceError
 from loopmonitor._plugins import describe
 from loopmonitor._results import Audit
 from loopmonitor._secrets import scrub
-from loopmonitor._service._job import Audience, Job, now
+from loopmonitor._service._job import Audience, Job
 from loopmonitor._service._period import Period
+from loopmonitor._service._time import now
 from loopmonitor._service._trends import Timeline
 
 _log = logging.getLogger("loopmonitor.service")

@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from loopmonitor._files import atomic_write
-from loopmonitor._service._job import Job, duration
+from loopmonitor._service._job import Job
+from loopmonitor._service._time import duration
 from loopmonitor._store import Run, Store
 
 if TYPE_CHECKING:

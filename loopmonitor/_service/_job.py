@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from loopmonitor._config import Config
 from loopmonitor._courier import Courier
@@ -17,8 +16,8 @@ from loopmonitor._errors import InputError, nearest
 from loopmonitor._files import safe_file_name
 from loopmonitor._service._cron import Cron
 from loopmonitor._service._sections import JobSettings
+from loopmonitor._service._time import clock, duration
 from loopmonitor._settings import LoopSpec
-from loopmonitor._window import parse_duration
 
 
 class Audience(NamedTuple):
@@ -75,19 +74,6 @@ class Job:
 
     def clock(self, moment: datetime) -> str:
         return clock(moment, self.config.plant.timezone)
-
-
-def now() -> datetime:
-    return datetime.now(UTC)
-
-
-def clock(moment: datetime, timezone: str) -> str:
-    """A time as the plant's clocks show it."""
-    return f"{moment.astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M}"
-
-
-def duration(text: str | None) -> timedelta:
-    return timedelta(seconds=parse_duration(text) if text else 0)
 
 
 def _matches(name: str, pattern: str) -> bool:

@@ -8,8 +8,8 @@ from datetime import datetime
 
 from loopmonitor._config import Config
 from loopmonitor._errors import InputError, nearest
-from loopmonitor._service._job import now
 from loopmonitor._service._overview import unknown_loop
+from loopmonitor._service._time import now
 from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Note, Store
 

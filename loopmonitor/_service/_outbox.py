@@ -12,7 +12,7 @@ from loopmonitor._courier import Courier
 from loopmonitor._errors import LoopMonitorError, ServiceError
 from loopmonitor._plugins import describe
 from loopmonitor._secrets import scrub
-from loopmonitor._service._job import now
+from loopmonitor._service._time import now
 from loopmonitor._store import Message, Store
 
 _log = logging.getLogger("loopmonitor.service")

@@ -9,7 +9,7 @@ from loopmonitor._config import Config
 from loopmonitor._errors import InputError, nearest
 from loopmonitor._history import Fault, LoopHistory
 from loopmonitor._json import iso
-from loopmonitor._service._job import now
+from loopmonitor._service._time import now
 from loopmonitor._service._trends import TREND_RUNS, Timeline
 from loopmonitor._store import Run, Store
 
@@ -81,9 +81,7 @@ def _of_plant(store: Store, timeline: Timeline, last: int) -> dict[str, list[Jso
         "runs": [
             run_json(run) | {"areas": areas.get(run.id, {})} for run in store.runs(timeline.job, limit=last)
         ],
-        "loops": sorted(
-            loops, key=lambda item: (item["score"] is None, item["acknowledged"], item["score"], item["name"])
-        ),
+        "loops": sorted(loops, key=_urgency),
         "changes": [asdict(change) for change in history.changes],
         "outbox": [
             {
@@ -97,6 +95,15 @@ def _of_plant(store: Store, timeline: Timeline, last: int) -> dict[str, list[Jso
             if m.job == timeline.job and (m.pending or m.refused)
         ],
     }
+
+
+def _urgency(loop: Json) -> tuple[bool, bool, int, str]:
+    return (
+        not loop["faults"],
+        loop["acknowledged"],
+        101 if loop["score"] is None else loop["score"],
+        loop["name"],
+    )
 
 
 def _of_loop(timeline: Timeline, last: int) -> dict[str, list[Json]]:

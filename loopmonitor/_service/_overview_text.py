@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from loopmonitor._panels import Document, Panel, Table
-from loopmonitor._service._job import clock
 from loopmonitor._service._overview import Json
+from loopmonitor._service._time import clock
 from loopmonitor._text import diagnosis_title
 
 _WORST_LOOPS = 20
@@ -18,6 +18,7 @@ Row = Sequence[str | float | None]
 def describe_overview(found: Json) -> Document:
     """The tables for the document that `overview` returns."""
     title = f"History of {found.get('loop') or found['plant'] or 'the plant'}"
+    title = " ".join(title.split())
     if not found["runs"]:
         return Document(
             title, "No audit is stored yet; `loopmonitor run --once` or `backfill` makes some.", []

@@ -19,7 +19,8 @@ from loopmonitor._json import to_datetime
 from loopmonitor._plugins import describe
 from loopmonitor._results import Audit
 from loopmonitor._secrets import scrub
-from loopmonitor._service._job import Job, duration, now
+from loopmonitor._service._job import Job
+from loopmonitor._service._time import duration, now
 from loopmonitor._store import Run, Store, Trigger
 from loopmonitor._text import format_duration
 

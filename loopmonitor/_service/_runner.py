@@ -26,9 +26,10 @@ from loopmonitor._results import Audit
 from loopmonitor._secrets import scrub
 from loopmonitor._service import _folders
 from loopmonitor._service._digests import compose
-from loopmonitor._service._job import Job, check_couriers, couriers_of, jobs_of, now
+from loopmonitor._service._job import Job, check_couriers, couriers_of, jobs_of
 from loopmonitor._service._outbox import Delivery, deliver
 from loopmonitor._service._period import Period, audit_period, newest_sample
+from loopmonitor._service._time import now
 from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Message, Run, Store, Trigger
 
@@ -68,7 +69,7 @@ class Runner:
             check_couriers(job, couriers)
         with Store(config.store.url, config.folder, exclusive=True) as store:
             for job in jobs:
-                _folders.clear_unfinished(job, store)
+                _recover(job, store)
             yield cls(jobs, store, couriers)
 
     def run_now(self) -> Iterator[Done]:
@@ -88,7 +89,7 @@ class Runner:
         began = time.monotonic()
         _log.info("%s: auditing the period due at %s", job.name, job.clock(due))
         done = self._keep(job, audit_period(job, due, trigger, self.store, stopping=self.stopping))
-        self.tidy(job, done.problems)
+        self._tidy(job, done.problems)
         _tell(done, time.monotonic() - began)
         return done
 
@@ -109,13 +110,17 @@ class Runner:
                     results.append(self._backfill_one(job, due, exports, reports))
                     if results[-1].run.error:
                         break
-        self.tidy(job, results[-1].problems if results else [])
+        problems = results[-1].problems if results else []
+        told = len(problems)
+        self._tidy(job, problems)
+        for problem in problems[told:]:
+            _log.error("%s: %s", job.name, problem)
         return results
 
     def deliver(self, *, everything: bool = True) -> Delivery:
         return deliver(self.store, self.couriers, everything=everything, stopping=self.stopping)
 
-    def tidy(self, job: Job, problems: list[str]) -> None:
+    def _tidy(self, job: Job, problems: list[str]) -> None:
         """Apply the retention and write the index. What goes wrong is added to `problems`."""
         try:
             self.store.forget_messages(now() - _KEEP_SENT)
@@ -131,7 +136,9 @@ class Runner:
         if period.run.error:
             done = Done(job, period.run, problems=[f"The audit failed: {period.run.error}"])
         elif period.run.score is None:
-            done = Done(job, period.run, ["There is no data for this period, so it was left out."])
+            done = Done(
+                job, period.run, [f"There is no data up to {job.clock(due)}, so that period was left out."]
+            )
         else:
             done = self._keep(job, period, report=reports)
         _tell(done, time.monotonic() - began)
@@ -216,6 +223,17 @@ class Runner:
                 )
             except Exception as failure:
                 _log.error("%s: nor could the recipients be told: %s", job.name, failure)
+
+
+def _recover(job: Job, store: Store) -> None:
+    """Finish what a crash may have left undone in the output folder."""
+    try:
+        _folders.clear_unfinished(job, store)
+        if store.runs(job.name, limit=1):
+            _folders.publish(job, store)
+    except (ServiceError, OSError) as error:
+        # A share that is down must not keep the audits from being stored and mailed.
+        _log.warning("%s: %s", job.name, error)
 
 
 def _write(job: Job, run: Run, audit: Audit, history: History) -> tuple[Path, Sequence[Path]]:

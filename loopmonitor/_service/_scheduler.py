@@ -19,9 +19,10 @@ from apscheduler.triggers.base import BaseTrigger
 
 from loopmonitor._errors import LoopMonitorError, ServiceError
 from loopmonitor._service._cron import Cron
-from loopmonitor._service._job import Job, now
+from loopmonitor._service._job import Job
 from loopmonitor._service._period import Stopped
 from loopmonitor._service._runner import Done, Runner
+from loopmonitor._service._time import now
 
 _log = logging.getLogger("loopmonitor.service")
 
@@ -80,12 +81,8 @@ class Scheduler:
                     yield self._run(job, owed[job.name].pop(0))
 
     def _serve(self) -> None:
-        problems: list[str] = []
         for job in self._runner.jobs:
-            self._runner.tidy(job, problems)
             self._announce(job)
-        for problem in problems:
-            _log.error("%s", problem)
         started, last_problem = True, ""
         while not self._stopping:
             try:

@@ -152,6 +152,7 @@ def _reading(run: Run, loop: LoopResult) -> Reading:
         kc=settings.get("kc"),
         ti_s=settings.get("ti_s"),
         td_s=settings.get("td_s"),
+        estimated=settings.get("source") == "estimated",
         faults={finding.code: (run.start.timestamp(), 1) for finding in loop.findings} or None,
     )
 

@@ -47,6 +47,8 @@ class Reading(NamedTuple):
     kc: float | None
     ti_s: float | None
     td_s: float | None
+    estimated: bool
+    """The settings were estimated from the data, not read or given."""
     faults: Mapping[str, Sequence[float]] | None
     """For each finding's code: since when it had stood (seconds since 1970), and in how many audits.
 

@@ -94,6 +94,7 @@ readings = sa.Table(
     sa.Column("kc", sa.Double),
     sa.Column("ti_s", sa.Double),
     sa.Column("td_s", sa.Double),
+    sa.Column("estimated", sa.Boolean, nullable=False),
     sa.Column("faults", sa.JSON(none_as_null=True)),
 )
 

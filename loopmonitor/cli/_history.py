@@ -130,7 +130,7 @@ def snooze(
     """Acknowledge a loop's faults for a time."""
     from loopmonitor._config import load_config
     from loopmonitor._service import _notes
-    from loopmonitor._service._job import clock, duration, now
+    from loopmonitor._service._time import clock, duration, now
 
     config = load_config(plant, plugins)
     end = None
@@ -161,7 +161,7 @@ def note(
     """Record a repair or a retuning, so that reports compare the loop before and after it."""
     from loopmonitor._config import load_config
     from loopmonitor._service import _notes
-    from loopmonitor._service._job import clock, now
+    from loopmonitor._service._time import clock, now
 
     config = load_config(plant, plugins)
     when = parse_time("--at", at, config) if at else now()

@@ -174,7 +174,7 @@ def _logging(file: Path | None) -> Iterator[None]:
     logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
     logger.propagate = False
     for handler in handlers:
-        handler.setFormatter(_Lines("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+        handler.setFormatter(_Lines("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S%z"))
         logger.addHandler(handler)
     try:
         yield

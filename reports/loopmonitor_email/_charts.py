@@ -9,8 +9,10 @@ from datetime import UTC, datetime, timedelta, tzinfo
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from PIL import Image
 
 from loopmonitor import ScorePoint, Trend, thin
 
@@ -104,6 +106,9 @@ def _clock_axis(axes: Axes, zone: tzinfo) -> None:
 
 
 def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    # A palette makes the file a quarter of the size.
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image.quantize(48, Image.Quantize.MAXCOVERAGE).save(buffer, "png")
     return buffer.getvalue()

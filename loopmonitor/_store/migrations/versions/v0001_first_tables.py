@@ -39,7 +39,7 @@ def upgrade() -> None:
     op.create_table(
         "loopmonitor_readings",
         *_loop_of_a_run(),
-        *_required(area=sa.Text, criticality=sa.Integer, diagnosis=sa.Text),
+        *_required(area=sa.Text, criticality=sa.Integer, diagnosis=sa.Text, estimated=sa.Boolean),
         *_optional(score=sa.Integer, variability=sa.Double, travel=sa.Double),
         *_optional(kc=sa.Double, ti_s=sa.Double, td_s=sa.Double, faults=sa.JSON),
     )

@@ -1,0 +1,94 @@
+import os
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from loopmonitor import Change, Digest, Finding, History, ScorePoint, Trend
+from loopmonitor_email._message import compose
+from loopmonitor_email._settings import EmailSettings
+from mail_rig import body, parse
+from service_rig import DAY, MONDAY, audit_of, result
+
+WAVE = np.sin(np.arange(3000, dtype=np.float32) / 5)
+TREND = Trend(MONDAY.timestamp(), 10.0, {"pv": WAVE, "sp": 0 * WAVE, "op": 50 + WAVE}, {}, False, None)
+
+
+def mail(*loops, settings=None, warnings=(), **fields):
+    digest = Digest("abc123", "daily", "North site", "Europe/Berlin", MONDAY, ["controls@example.com"])
+    digest = replace(digest, audit=audit_of(0, *loops, warnings=warnings), **fields)
+    table = {"from": "Überwachung, Nord <lm@example.com>"} | (settings or {})
+    return compose(digest, EmailSettings.model_validate(table))
+
+
+def test_the_digest_has_the_trend_ten_loops_changes_and_data_problems():
+    loops = [result(f"FIC{number}", "stiction", trend=TREND) for number in range(101, 113)]
+    history = History(
+        plant=[ScorePoint(MONDAY - 2 * DAY, None), ScorePoint(MONDAY - DAY, 45), ScorePoint(MONDAY, 40)],
+        changes=[Change("TIC9", "fixed", "noise", 60, 100)],
+    )
+    raw = mail(*loops, result("LIC7", score=False), history=history, warnings=["Tag X was not found."])
+    message = parse(raw)
+    assert (
+        message["Subject"]
+        == "North site: score 40, 12 loops to act on, 1 not judged (daily, 2 Mar 2026 13:00)"
+    )
+    assert message["Message-ID"] == "<abc123@example.com>" and message["Date"].datetime
+    assert message["From"].addresses[0].display_name == "Überwachung, Nord"
+    html = body(message, "html")
+    for text in (body(message, "plain"), html):
+        for told in ("down 5", "10. FIC110", "Mend the stiction.", "2 more", "Fixed: TIC9", "LIC7", "Tag X"):
+            assert told in text
+        assert "FIC111" not in text
+    images = {part["Content-ID"][1:-1]: part.get_content() for part in message.walk() if part["Content-ID"]}
+    assert re.findall(r'src="([^"]*)"', html) == [f"cid:{name}" for name in images] and len(images) == 11
+    assert all(png.startswith(b"\x89PNG") and len(png) < 80_000 for png in images.values())
+    assert not re.search(r"<svg|<style|<script|flex|grid|var\(|data:", html)
+    assert raw.isascii() and max(map(len, raw.split(b"\r\n"))) <= 998
+
+
+@pytest.mark.parametrize("character", ['"', "語", "\U0001f525"])
+def test_the_html_stays_under_80_kb_whatever_it_is_given(character):
+    long = character * 3000
+    finding = Finding("stiction", 0.9, long, long)
+    loops = [
+        replace(result(f"{n}{long}", "stiction", description=long), findings=[finding]) for n in range(30)
+    ]
+    history = History(changes=[Change(loop.name, "new", "stiction", 100, 40) for loop in loops])
+    texts = [f"{n}{long}" for n in range(50)]
+    message = parse(mail(*loops, history=history, warnings=texts[:25], alerts=texts[25:], plant=long))
+    assert len(message.get_body(("html",)).as_bytes()) < 80_000
+    assert "10. 9" in body(message, "html")
+
+
+def test_text_cannot_become_markup_or_a_header():
+    name = "=?utf-8?q?x=0D=0ABcc:_a@example.com?=\r\nBcc: b@example.com\u2028<img src=x>"
+    raw = mail(
+        result(name, "stiction", description=name), plant=name, job=name, location="javascript:alert(1)"
+    )
+    assert not re.search(rb"(?m)^Bcc", raw.split(b"\r\n\r\n")[0])
+    html = body(parse(raw), "html")
+    assert "<img" not in html and "href" not in html and "&lt;img src=x&gt;" in html
+
+
+@pytest.mark.parametrize(("limit_mb", "attached"), [(1, ["loops", "summary"]), (0.5, ["loops"]), (0.2, [])])
+def test_attachments_keep_within_the_limit(tmp_path, limit_mb, attached):
+    files = [tmp_path / name for name in ("index.html", "summary.html", "loops.xlsx")]
+    for path in files:
+        path.write_bytes(os.urandom(200_000))
+    raw = mail(result("FIC101"), files=files, settings={"max_size_mb": limit_mb})
+    message = parse(raw)
+    assert len(raw) <= limit_mb * 1e6
+    assert [part.get_filename().split("-")[0] for part in message.iter_attachments()] == attached
+    assert ("Not attached" in body(message, "plain")) == (len(attached) < 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trend_that_is_flat_unknown_or_has_no_calendar_is_still_drawn():
+    flat = replace(TREND, signals={"pv": 0 * WAVE, "op": np.nan * WAVE})
+    cycling = replace(
+        result("B", "stiction", trend=TREND, elapsed=True), metrics={"oscillation_period_s": 314.0}
+    )
+    message = parse(mail(result("A", "frozen_sensor", trend=flat), cycling))
+    assert sum(part.get_content_type() == "image/png" for part in message.walk()) == 2
