@@ -155,7 +155,7 @@ def _modes(spec: LoopSpec, samples: Samples, grid: Grid, notes: list[str]) -> tu
             f"Unknown mode {listing(unknown, 6)} in {spec.mode}; that time was not taken as automatic. "
             'Say what each value means with --modes "1=auto,0=manual", or `modes` in plant.toml.'
         )
-    if (unseen := float(np.mean(in_force < 0))) > 0.02:
+    if (unseen := np.count_nonzero(in_force < 0) / max(grid.length, 1)) > 0.02:
         notes.append(f"The mode ({spec.mode}) has no value for {100 * unseen:.3g} % of the window.")
     return (meanings == "auto")[in_force], (meanings == "manual")[in_force]
 

@@ -13,6 +13,9 @@ from loopmonitor._text import format_duration
 # 58 days at 1 s. A loop of this length needs about 1 GB while it is analysed.
 MAX_SAMPLES = 5_000_000
 
+# Grid points to a stored sample, at most: a burst of samples must not set the pace of a whole day.
+_MOST_FILLED = 50
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -37,11 +40,16 @@ def spacing(time: Floats) -> tuple[float, bool]:
         return _tidy(float(gaps.mean())), len(gaps) >= 10
     low, median = np.quantile(gaps, [0.15, 0.5], method="lower")
     usual = gaps[np.abs(gaps - median) < 0.6 * median]
+    steady = np.mean(np.abs(usual - median) < 1e-3 * median) > 0.9
+    # Compression keeps some of the scans, so every interval is a whole number of them. A common divisor
+    # of a second or less shows only how finely the times were written, unless intervals that short occur.
+    divisor = float(np.gcd.reduce(np.rint(1000 * gaps).astype(np.int64))) / 1000
+    on_scans = divisor > 1 or np.mean(gaps < 1.01 * divisor) > 0.02
+    if on_scans and not steady and median > 2.5 * divisor:
+        return divisor * math.ceil(median / divisor / _MOST_FILLED), False
     if len(usual) >= max(0.9 * len(gaps), 10):
-        steady = np.mean(np.abs(usual - median) < 1e-3 * median) > 0.9
         return _tidy(float(median if steady else usual.mean())), True
-    # Stored on change: the shortest intervals show the scan. The floor bounds the grid for bursts.
-    return _tidy(float(max(low, median / 20))), False
+    return _tidy(float(max(low, median / _MOST_FILLED))), False
 
 
 def _tidy(step: float) -> float:
@@ -57,7 +65,7 @@ def make_grid(pv: Floats, op: Floats, window: Window, *, fill_window: bool) -> t
     notes = []
     step, regular = spacing(pv)
     if not regular and len(op) > 30:
-        step = min(step, max(spacing(op)[0], step / 20 if len(pv) > 30 else 0))
+        step = min(step, max(spacing(op)[0], step / _MOST_FILLED if len(pv) > 30 else 0))
     if not math.isfinite(step):
         return Grid(float(pv[0]) if len(pv) else 0.0, 1.0, min(len(pv), 1)), []
 

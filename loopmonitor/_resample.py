@@ -62,7 +62,7 @@ def output(samples: Samples, grid: Grid, manual: Mask | None, max_gap_s: float |
     if on_grid(samples, grid) or not np.isfinite(samples.value).any():
         return held(samples, grid)
     between = _Intervals(samples, grid, max_gap_s)
-    if len(samples) < 30 and grid.length > 10 * len(samples):
+    if grid.length == 0 or (len(samples) < 30 and grid.length > 10 * len(samples)):
         return held(samples, grid)
     value = samples.value
     resting = (value == np.nanmin(value)) | (value == np.nanmax(value)) | samples.stepped

@@ -50,7 +50,7 @@ def register_sections() -> list[type[Section]]:
 
 @_hookspec
 def register_tuning_rules() -> list[TuningRule]:
-    """Tuning rules."""
+    """Rules that `tune` and the reports list beside the recommendation."""
 
 
 @_hookspec

@@ -79,7 +79,7 @@ def _pair(ends: tuple[float, float] | None) -> list[float] | None:
 
 
 def trend_json(loop: LoopResult, clock: Clock) -> dict[str, Any]:
-    """PV and SP over OP, with a strip for the mode, and the findings' stretches shaded."""
+    """PV and SP over OP, with a strip for the mode, and the leading finding's stretches shaded."""
     trend = loop.trend
     assert trend
     end_s = trend.start_s + trend.step_s * len(trend.signals["pv"])
@@ -98,7 +98,7 @@ def trend_json(loop: LoopResult, clock: Clock) -> dict[str, Any]:
         ],
         "x": clock.axis(trend.start_s, end_s) | {"range": [trend.start_s, end_s]},
         "rows": [{"label": f"PV ({loop.units})" if loop.units else "PV", "weight": 1.5}, {"label": "OP"}],
-        "shades": [_shade(diagnosis_title(f.code), f.spans) for f in loop.findings if f.spans][:1],
+        "shades": [_shade(diagnosis_title(f.code), f.spans) for f in loop.findings[:1] if f.spans],
         "strip": [
             _shade(
                 "Automatic" if "mode" in loop.tags else "Taken as automatic",

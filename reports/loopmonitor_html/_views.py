@@ -49,7 +49,7 @@ class PlantView:
 
     @cached_property
     def clock(self) -> Clock:
-        elapsed = {loop.elapsed for loop in self.audit.loops if loop.metrics.get("good_fraction")}
+        elapsed = {loop.elapsed for loop in self.audit.loops if loop.trend or loop.status == "ok"}
         return Clock(None if elapsed == {True} else self.audit.timezone)
 
     @cached_property

@@ -1,0 +1,73 @@
+import os
+
+import psutil
+import pytest
+
+from small_plant import install_module, write_plant
+
+TROUBLE = """
+import os, pathlib, signal, time
+from loopmonitor import hookimpl
+
+def run(loop, context):
+    from loopmonitor import Outcome
+    print("a plugin that prints must not garble the answers")
+    if loop.name == "CRASH":
+        os._exit(9)
+    if loop.name == "HANG":
+        time.sleep(600)
+    marker = pathlib.Path(__file__).with_name("killed")
+    if loop.name == "KILLER" and "UNDER_DASK" in os.environ and not marker.exists():
+        marker.touch()
+        os.kill(os.getppid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    return Outcome()
+
+@hookimpl
+def register_loop_analyses():
+    from loopmonitor import LoopAnalysis
+    return [LoopAnalysis("trouble", run)]
+"""
+
+
+@pytest.fixture
+def trouble(tmp_path, monkeypatch):
+    install_module(tmp_path, "trouble", TROUBLE)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def test_results_are_identical_for_any_number_of_workers(cli, tmp_path):
+    names = [f"FIC{i}" for i in range(60)]
+    write_plant(tmp_path, names=names, cycling=names[::7])
+    one, three = (cli("audit", "export.csv", "--no-report", "--json", "--workers", n).json for n in (1, 3))
+    assert len(one["loops"]) == 60
+    assert one == three
+    assert not [child for child in psutil.Process().children() if "_worker" in " ".join(child.cmdline())]
+
+
+def test_a_plugin_that_hangs_or_crashes_costs_one_loop(cli, tmp_path, trouble):
+    write_plant(tmp_path, "[audit]\nloop_timeout_s = 10", names=["A1", "CRASH", "HANG", "Z1"])
+    loops = cli("audit", "plant.toml", "--no-report", "--json", "--workers", 1).json["loops"]
+    reasons = {loop["name"]: loop["reason"] for loop in loops}
+    assert reasons["A1"] is reasons["Z1"] is None
+    assert "crashed its process (exit status 9)" in reasons["CRASH"]
+    assert "stopped after 10 s" in reasons["HANG"]
+
+
+def test_a_cluster_gives_the_same_audit_though_a_worker_is_killed(cli, tmp_path, trouble):
+    from distributed import LocalCluster
+
+    names = [*(f"FIC{i}" for i in range(40)), "KILLER", "CRASH"]
+    write_plant(tmp_path, names=names, cycling=names[::7])
+    command = ("audit", "export.csv", "--no-report", "--json")
+    local = cli(*command).json
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        env={"UNDER_DASK": "1", "PYTHONPATH": os.fspath(tmp_path)},
+    ) as cluster:
+        assert cli(*command, "--scheduler", cluster.scheduler_address).json == local
+    assert (tmp_path / "killed").exists()
+    assert [loop["name"] for loop in local["loops"] if loop["status"] != "ok"] == ["CRASH"]
