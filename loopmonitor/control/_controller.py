@@ -79,6 +79,7 @@ class _Direct:
     """The terms that act at once. ``action`` is their share of each change of OP."""
 
     kc: float
+    rate: float
     lead: float
     lag: float
     setpoint_gain: float
@@ -171,7 +172,9 @@ def _direct(record: _Record) -> _Direct | None:
 
 def _overrules(coarse: _Direct, fine: _Direct) -> bool:
     """A derivative that runs faster than the logging passes for a huge gain on the finest scale."""
-    return coarse.fit > 0.9 and coarse.lead > 0 and 0 < coarse.kc / fine.kc < 0.7
+    # Where the integral rules, the coarse scale says little of the gain.
+    proportional = abs(coarse.rate * coarse.scale) < abs(coarse.kc) / 2
+    return proportional and coarse.fit > 0.9 and coarse.lead > 0 and 0 < coarse.kc / fine.kc < 0.7
 
 
 def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
@@ -186,15 +189,27 @@ def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
     if not gram[0, 0] > 0:
         return None
     left = np.maximum(1 - fits @ gram[0] / gram[0, 0], 1e-9)
+    lags = 1 / (1 - np.array(_POLES))
+    # A lagged PV also helps by taking the noise off the error that is integrated. That is no filter.
+    real = np.abs(fits[1:, 6:].sum(axis=1)) > 1.5 * np.abs(fits[1:, 4]) * lags
+    left[1:] = np.where(real | (left[1:] < 0.01 * left[0]), left[1:], 1.0)
     chosen = int(left.argmin())
     weights = fits[chosen if left[chosen] < 0.7 * left[0] else 0]
     kc, lagged = float(weights[1] + weights[6:].sum()), weights[6:]
     if kc == 0:
         return None
-    lags = 1 / (1 - np.array(_POLES))
     lead, lag = -float(lagged @ lags) / kc, float((lagged != 0) @ lags)
     action = np.r_[weights[:4], 0.0, 0.0, lagged] @ rows
-    return _Direct(kc, lead, lag, float(weights[2:4].sum()), weights @ gram[0] / gram[0, 0], scale, action)
+    return _Direct(
+        kc,
+        float(weights[4]),
+        lead,
+        lag,
+        float(weights[2:4].sum()),
+        weights @ gram[0] / gram[0, 0],
+        scale,
+        action,
+    )
 
 
 def _candidates(gram: Floats) -> Floats:
@@ -211,8 +226,11 @@ def _candidates(gram: Floats) -> Floats:
 def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstimate | None:
     if direct.fit < _LEAST_FIT:
         return None
-    rest = np.where(record.valid, record.op - direct.action, 0.0)
-    rate, error = _integral(np.stack([rest, record.error]), record.valid, direct)
+    # When within its sample a step of SP came is not known, nor so how much of it was integrated.
+    stepped = (record.sp != 0) | (np.roll(record.sp, 1) != 0)
+    counted = record.valid & ~stepped if stepped.mean() < 0.1 else record.valid
+    rest, summed = np.where(counted, [record.op - direct.action, record.error], 0.0)
+    rate, error = _integral(np.stack([rest, summed]), record.valid, direct)
     if rate / direct.kc > 0 and error < 0.25:
         ti_s: float | None = direct.kc / rate * dt_s
     elif np.ptp(np.cumsum(rest)) < 0.1 * np.ptp(np.cumsum(record.op)):
@@ -226,7 +244,7 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     weight = min(max(direct.setpoint_gain / direct.kc, 0.0), 1.0) if record.sp.any() else None
     pid = PID(direct.kc, ti_s, td_s, smoothing)
     # A faster controller integrates noise that the log never saw. One that saw only the log leaves nothing.
-    unseen = np.diff(rest - rate * record.error)[record.valid[1:]]
+    unseen = np.diff(rest - rate * summed)[record.valid[1:]]
     seen = rate * np.diff(record.pv)[record.valid[1:]]
     exact = bool(ti_s and direct.scale == 1 and np.median(np.abs(unseen)) < 0.03 * np.median(np.abs(seen)))
     return ControllerEstimate(pid, float(direct.fit), error, weight, filter_s, dt_s if exact else None)
@@ -253,7 +271,7 @@ def _integral(rows: Floats, valid: Mask, direct: _Direct) -> tuple[float, float]
             own += (1 - shared) / 2  # OP has noise of its own, which biases this regression.
         # A coarser scale is safer from rounding in OP, so it is taken while it is precise enough.
         if own < max(error, 0.03):
-            rate, error = float(moved / both), own
+            rate, error = float(moved / both), float(own)
     return rate, error
 
 

@@ -48,10 +48,12 @@ class LagFamily:
     Attributes:
         edges: The lags between which the pulse response is taken as constant.
         held: OP stays put between samples. Otherwise it runs straight from one to the next.
+        longest_delay: Beyond it, a response could be taken for that to a later move.
     """
 
     edges: NDArray[np.intp]
     held: bool
+    longest_delay: float
 
     def step(self, shape: Floats, samples: Floats) -> Floats:
         """The response of unit slope to a step in the logged OP."""
@@ -72,7 +74,7 @@ class LagFamily:
     def search(self, cost: Quadratic, response: float) -> Floats:
         """The best shapes on a coarse grid: integrating, then self-regulating, each first order."""
         rates = np.r_[NO_RATE, -np.log(np.geomspace(0.4, 30 * response, 12))]
-        delays = np.linspace(0.0, math.log(1.5 * response + 2), 16)
+        delays = np.linspace(0.0, math.log1p(min(1.5 * response + 1, self.longest_delay)), 16)
         shapes = np.stack(np.meshgrid(rates, [NO_LAG], delays, indexing="ij"), axis=-1).reshape(-1, 3)
         pulses = self.pulse(shapes)
         explained = (pulses @ cost.cross) ** 2 / (((pulses @ cost.gram) * pulses).sum(axis=1) + 1e-300)
@@ -82,7 +84,7 @@ class LagFamily:
     def fit(self, cost: Quadratic, start: Floats, stiffness: Floats, steps: int = 12) -> Fits:
         """Levenberg-Marquardt from each row of ``start``, to which ``stiffness`` (1 / variance) ties it."""
         low = np.array([NO_RATE, NO_LAG, 0.0])
-        high = np.array([math.log(10.0), math.log(10.0 * self.edges[-1]), math.log(self.edges[-1])])
+        high = np.array([math.log(10.0), math.log(10.0 * self.edges[-1]), math.log1p(self.longest_delay)])
         start = np.clip(start, low, high)
         ties = np.pad(np.broadcast_to(stiffness, start.shape), ((0, 0), (1, 0)))
         shape, damping = start, np.full(len(start), 1e-3)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopmonitor.control._lag_fit import DELAY, FIXED, LAG, RATE, Fits, LagFamily, covariance
+from loopmonitor.control._lag_fit import FIXED, RATE, Fits, LagFamily, covariance
 from loopmonitor.control._model import Model
 from loopmonitor.control._moments import Moments, Quadratic
 from loopmonitor.control._stretches import Stretch
@@ -17,15 +17,15 @@ from loopmonitor.control._transfer import Floats
 Convert = Callable[[float, Floats], Model]
 
 #: The edge of what the data allows, in standard deviations.
-_EDGE = 3.0
+_EDGE = 2.5
 #: However good the fit, the plant will differ a little tomorrow.
 _LEAST_GAIN_MARGIN = 1.05
-_REACHES = np.array([0.5, 1.0, 2.0, 4.0, 9.0, 25.0])
+_REACHES = np.array([0.5, 1.1, 2.5, 6.0, 20.0])
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The least and the greatest value that the data allows, at three standard deviations.
+    """The least and the greatest value that the data allows, at 2.5 standard deviations (99 %).
 
     ``gain`` and ``lag_s`` (the sum of the lags) are None where an integrator is not ruled out.
     """
@@ -98,8 +98,8 @@ def local_models(
     ratios = same.slope / best.slope
     clear = (ratios > 0) & (errors < 0.25)
     spread = (
-        float((ratios * np.exp(_EDGE * np.minimum(errors, 1)))[clear].min(initial=1.0)),
-        float((ratios / np.exp(_EDGE * np.minimum(errors, 1)))[clear].max(initial=1.0)),
+        float((ratios * np.exp(3 * np.minimum(errors, 1)))[clear].min(initial=1.0)),
+        float((ratios / np.exp(3 * np.minimum(errors, 1)))[clear].max(initial=1.0)),
     )
     fits = same
     if count > 1 and same.cost.sum() > 1.3 * costs.freedom.sum():
@@ -123,42 +123,9 @@ def local_models(
 def plausible_models(
     family: LagFamily, cost: Quadratic, best: Fits, spread: tuple[float, float], convert: Convert, dt_s: float
 ) -> tuple[list[Model], Uncertainty]:
-    """Push each parameter both ways, refitting the rest, until the data objects (the profile likelihood).
-
-    The second lag is free here even if the model has none: what it may hide is what matters to stability.
-    """
-    centre = best.shape.copy()
-    centre[LAG] = max(centre[LAG], math.log(0.1))
-    centre[RATE] = max(centre[RATE], -math.log(30.0 * family.edges[-1]))
-    loose = np.full(3, 0.01)
-    free = family.fit(cost, np.array([best.shape, centre]), loose)
-    middle = free[int(free.cost.argmin())]
-    variances = covariance(middle.information)[1:, 1:]
-
-    starts, stiffness = [], []
-    for which in (RATE, LAG, DELAY):
-        deviation = math.sqrt(variances[which, which])
-        # The others start where they will roughly end up, but not wildly far off.
-        path = _EDGE * variances[which] / deviation / max(_EDGE * deviation, 1.0)
-        for side in (-1, 1):
-            moves = side * _REACHES[:, None] * path
-            moves = np.where(np.arange(3) == which, moves, np.clip(moves, -1.0, 1.0))
-            starts.append(np.maximum(middle.shape, np.minimum(centre, [np.inf, -2.3, 0.0])) + moves)
-            stiffness.append(np.tile(np.where(np.arange(3) == which, FIXED, loose), (len(_REACHES), 1)))
-    pushed = family.fit(cost, np.vstack(starts), np.vstack(stiffness), steps=6)
-    floor = min(float(middle.cost), float(pushed.cost.min()))
-    distances = np.sqrt(np.maximum(pushed.cost - floor, 0.0)).reshape(6, -1)
-
-    edges = [best.shape]
-    for row, shapes in zip(distances, pushed.shape.reshape(6, -1, 3), strict=True):
-        row, shapes = np.r_[0.0, row], np.vstack([middle.shape, shapes])
-        last = int(np.flatnonzero(row <= _EDGE)[-1])
-        if last == len(_REACHES):
-            edges.append(shapes[last])
-        else:
-            share = (_EDGE - row[last]) / (row[last + 1] - row[last])
-            edges.append(np.log(np.exp(shapes[last]) * (1 - share) + np.exp(shapes[last + 1]) * share))
-    fits = family.fit(cost, np.array(edges), np.full(3, FIXED), steps=0)
+    """The worst that the data allows, and last the mildest: the least gain with the shortest dead time."""
+    edges = np.vstack([best.shape, _profile(family, cost, best.shape)])
+    fits = family.fit(cost, edges, np.full(3, FIXED), steps=0)
     errors = np.minimum(fits.information[:, 0, 0] + 1e-12, 1e12) ** -0.5
     errors[0] *= _EDGE
     models = []
@@ -176,6 +143,54 @@ def plausible_models(
     ]
     quickest = replace(models[-1], dead_time_s=uncertainty.dead_time_s[0])
     return [*worse, quickest], uncertainty
+
+
+def _profile(family: LagFamily, cost: Quadratic, best: Floats) -> Floats:
+    """Push each parameter both ways, refitting the rest, until the data objects (the profile likelihood).
+
+    The second lag is free here even if the model has none: what it may hide is what matters to stability.
+    """
+    # An absent rate or lag is so far out that no gradient leads back from it.
+    least = np.array([-math.log(30.0 * family.edges[-1]), math.log(0.1), 0.0])
+    loose = np.full(3, 0.01)
+    free = family.fit(cost, np.array([best, np.maximum(best, least)]), loose)
+    middle = free[int(free.cost.argmin())]
+    variances = covariance(middle.information)[1:, 1:]
+
+    pushed = np.repeat(np.eye(3, dtype=bool), 2, axis=0)
+    stiffness = np.where(pushed, FIXED, loose)
+    deviations = np.sqrt(np.diag(variances))[:, None]
+    paths = np.repeat(_EDGE * variances / deviations / np.maximum(_EDGE * deviations, 1.0), 2, axis=0)
+    paths[::2] *= -1
+    moves = paths[:, None] * _REACHES[:, None]
+    # The others start where they will roughly end up, but not wildly far off.
+    starts = np.maximum(middle.shape, least) + np.where(pushed[:, None], moves, np.clip(moves, -1.0, 1.0))
+    tried = family.fit(cost, starts.reshape(-1, 3), np.repeat(stiffness, len(_REACHES), axis=0), steps=6)
+    floor = min(float(middle.cost), float(tried.cost.min()))
+
+    def distance(fits: Fits) -> Floats:
+        return np.where(fits.slope * middle.slope > 0, np.sqrt(np.maximum(fits.cost - floor, 0.0)), 3 * _EDGE)
+
+    distances = np.column_stack([np.zeros(6), distance(tried).reshape(6, -1)])
+    shapes = np.concatenate([np.tile(middle.shape, (6, 1, 1)), tried.shape.reshape(6, -1, 3)], axis=1)
+    rows = np.arange(6)
+    last = len(_REACHES) - (distances <= _EDGE)[:, ::-1].argmax(axis=1)
+    beyond = np.minimum(last + 1, len(_REACHES))
+    inside, near = shapes[rows, last], distances[rows, last]
+    outside, far = shapes[rows, beyond], distances[rows, beyond]
+    for _ in range(2):
+        # Aim a little past the edge, and settle for anything close to it.
+        share = np.clip((_EDGE + 0.2 - near) / np.maximum(far - near, 1e-9), 0.1, 1.0)[:, None]
+        between = np.log(np.exp(inside) * (1 - share) + np.exp(outside) * share)
+        starts = np.where(pushed, between, inside + np.clip(between - inside, -0.5, 0.5))
+        fits = family.fit(cost, starts, stiffness, steps=4)
+        reached = distance(fits)
+        allowed = reached <= _EDGE + 0.6
+        inside, near = np.where(allowed[:, None], fits.shape, inside), np.where(allowed, reached, near)
+        outside, far = np.where(allowed[:, None], outside, fits.shape), np.where(allowed, far, reached)
+        if (near > _EDGE - 0.3)[last < len(_REACHES)].all():
+            break
+    return inside
 
 
 def _ranges(models: Sequence[Model], late_s: float, early_s: float) -> Uncertainty:
