@@ -1,6 +1,6 @@
 """How often the true source of a plant-wide oscillation is ranked first.
 
-    python benchmarks/sources.py [--plants 50] [--seed 1000]
+    python benchmarks/sources.py [--plants 50] [--seed 1000] [--crowd 2000]
 
 Each plant has a source (a sticky valve, or in one of four a loop tuned into a limit cycle), three to six
 loops and up to two indicators downstream of it, three healthy loops, and another sticky valve that is
@@ -8,6 +8,7 @@ connected to nothing. It is audited through the ordinary path, with no hint in n
 """
 
 import argparse
+import time
 from collections import Counter
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ import pandas as pd
 import loopmonitor
 from loopmonitor.control import Model, margins
 from loopmonitor.simulation import Case, Loop, Sensor, drift, random_case, simulate, simulate_plant
+from loopmonitor.testing import make_loop
 
 DURATION_S = 12 * 3600.0
 SAMPLE_TIME_S = 5.0
@@ -90,15 +92,42 @@ def export(loops: dict[str, Loop], seed: int) -> pd.DataFrame:
     return pd.concat(frames, axis=1)
 
 
+def crowd(size: int, seed: int) -> None:
+    """Unconnected loops that all cycle, with no valve verdict to help: any link between them is false."""
+    plugins = loopmonitor.Plugins()
+    [detect] = [each.run for each in plugins.collect("register_loop_analyses") if each.name == "oscillation"]
+    [group] = [each.run for each in plugins.collect("register_plant_analyses") if each.name == "oscillation"]
+    context, results = loopmonitor.Context(charts=False), []
+    for k in range(size):
+        fault = ("sticky", "aggressive", "disturbed")[k % 3]
+        case = random_case(
+            seed + k, fault, SOURCE_TYPES[k % 4], setpoint_steps=k % 5 < 2, sample_time_s=SAMPLE_TIME_S
+        )
+        record = case.simulate()
+        outcome = detect(make_loop(record.pv, record.op, record.sp, step_s=SAMPLE_TIME_S), context)
+        results.append(loopmonitor.LoopResult(case.name, for_plant={"oscillation": outcome.for_plant}))
+    for part in (results[: size // 10], results):
+        start = time.process_time()
+        victims = len(group(part, [], context).findings)
+        spent = time.process_time() - start
+        print(f"{len(part)} unconnected faulty loops: {victims} made victims, in {spent:.1f} s")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--plants", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1000, help="seeds below 1000 were used in development")
+    parser.add_argument(
+        "--crowd", type=int, metavar="N", help="instead, look for links among N unconnected loops"
+    )
     options = parser.parse_args()
+    if options.crowd:
+        crowd(options.crowd, options.seed)
+        return
     count: Counter[str] = Counter()
     for seed in range(options.seed, options.seed + options.plants):
         loops, source, downstream = random_plant(seed)
-        audit = loopmonitor.audit(export(loops, seed))
+        audit = loopmonitor.audit(export(loops, seed), charts=False)
         groups = [list(group.loops) for group in audit.oscillation_groups]
         found = max(groups, key=lambda group: len(downstream & set(group)), default=[])
         count["first"] += found[:1] == [source]

@@ -160,18 +160,14 @@ def compression(signal: Floats) -> float:
     moving = size > 0
     if np.count_nonzero(moving) < 20:
         return 1.0
-    float_error = 1e-6 * np.max(size)
-    bends = bend[moving & (bend > float_error)]
-    corners = len(bends)
-    if corners:
-        # Rounding bends a straight line by a digit or two; real corners must stand well clear of that.
-        digit = bends.min()
-        clear = bends[bends > 2.5 * digit]
-        if len(clear) >= 10 and np.count_nonzero(clear > 6 * digit) > 0.7 * len(clear):
-            corners = len(clear)
-        elif len(bends) >= 10 and digit > 0.2 * np.median(size[moving]):
-            return 1.0  # the moves themselves are only a few digits, so equal ones are chance
-    return max(np.count_nonzero(moving) / max(corners, 1), 1.0)
+    bends = bend[moving & (bend > 1e-6 * np.max(size))]
+    # Rounding bends a straight line by a digit or two. Unless real corners stand well clear of that,
+    # the line is only as straight as any smooth signal looks to so few digits.
+    digit = bends.min(initial=np.inf)
+    corners = bends[bends > 2.5 * digit]
+    if len(corners) < 10 or np.count_nonzero(corners > 6 * digit) < 0.7 * len(corners):
+        return 1.0
+    return max(int(np.count_nonzero(moving)) / len(corners), 1.0)
 
 
 def holding(signal: Floats) -> float:

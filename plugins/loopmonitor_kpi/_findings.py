@@ -30,7 +30,7 @@ def manual(loop: LoopData, fraction: float) -> Finding:
         confidence,
         summary,
         "Ask the operators why they do not trust it in automatic, mend that, and put it back. "
-        "If it is meant to be in manual, raise `manual_fraction` above 1 for this loop.",
+        "If it is meant to be in manual, set manual_fraction above 1 for this loop in plant.toml.",
         {"manual_fraction": fraction, "mode_recorded": loop.mode_recorded},
         severity=0.2 + 0.5 * fraction,
     )

@@ -46,6 +46,8 @@ class Cycle:
     confidence: float
     present: Mask
     band: Band
+    steps: list[int]
+    """The samples at which the responses to SP steps begin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def find_cycles(
         cycle = _measure(candidate, signals)
         if (
             cycle
-            and max(cycle.share, cycle.op_share) >= min_share
+            and cycle.share >= min_share
             and cycle.amplitude >= _LEAST_OF_SPREAD * spread
             and not any(_is_part_of(cycle, slower) for slower in cycles)
         ):
@@ -171,6 +173,7 @@ def _measure(candidate: Candidate, signals: _Signals) -> Cycle | None:
         confidence=float(0.98 - 0.33 * np.exp(-2 * candidate.margin)),
         present=present,
         band=wave,
+        steps=[part.start for part in runs(signals.known & ~signals.calm)],
     )
 
 

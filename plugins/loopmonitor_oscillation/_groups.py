@@ -87,10 +87,12 @@ def link(first: Trace, second: Trace, least: float = 0.0) -> Link | None:
     if coherence <= least:
         return None
     # Sliding one past the other shows how much coherence their spectra alone would give (Bartlett, 1935).
-    by_chance = np.abs(np.fft.fft(one)) ** 2 @ np.abs(np.fft.fft(two)) ** 2 / (energy * len(time) ** 2)
+    # The factor makes it 1 for two steady cycles, whose overlap shrinks as they slide.
+    spectra = np.abs(np.fft.fft([one, two], 2 * len(time))) ** 2
+    by_chance = min(1.5 * (spectra[0] @ spectra[1]) / (2 * energy * len(time) ** 2), 1.0)
     together = int(np.count_nonzero(one * two))
     # Cycles that merely start and stop alike have not wavered alike.
-    freedom = together / len(time) / by_chance
+    freedom = max(together / len(time) / by_chance, 1.0)
     lag = int(alike.argmax()) - reach
     one, two = (one[: len(one) - lag], two[lag:]) if lag >= 0 else (one[-lag:], two[:lag])
     return Link(

@@ -47,21 +47,24 @@ def analyse(loops: Sequence[LoopResult], indicators: Sequence[LoopResult], conte
         ):
             continue
         grouped.update(names)
-        for member in ranked[1:]:
+        reasons = _reasons(ranked, lags_s)
+        for member in ranked[1:] if reasons or _waver_together(source, ranked[1]) else ():
             coherence = min(coherences[member], coherences[source])
             if member.result.name not in findings and _is_victim(member, source, coherence):
                 findings[member.result.name] = [_victim(member, source, coherence, len(ranked))]
         panels = [group_panel(ranked, lags_s)] if context.charts else []
-        groups.append(OscillationGroup(source.trace.period_s, names, _summary(ranked, lags_s), panels))
+        groups.append(OscillationGroup(source.trace.period_s, names, _summary(ranked, reasons), panels))
     return PlantOutcome(findings, groups)
 
 
-def _suspicion(member: Member) -> float:
+def _suspicion(member: Member, most_harmonics: float = 0.0) -> float:
     """What the tag's own record says of its being a source.
 
     A process filters harmonics out, so a cycle is least like a sine where it starts (Thornhill, 2005).
     """
     confidence, cause = own_cause(member)
+    if cause == "aggressive_tuning" and most_harmonics > member.trace.harmonics + 0.15:
+        confidence /= 2  # tight tuning rings like a sine, and cannot give others harmonics
     score = _CAUSE_WEIGHT[cause] * confidence**2 + min(member.trace.harmonics, 0.4)
     if not member.trace.acting:
         return score - 1.5  # an indicator, or a loop in manual, can only show where a cycle comes in
@@ -80,7 +83,8 @@ def _ranked(members: list[Member]) -> tuple[list[Member], list[float | None]]:
             if found := link(one.trace, members[j].trace, _LEAST_TO_TIME):
                 later = j if found.lead_s > 0 else i
                 led[later] = max(led[later], found.order_certainty)
-    scores = np.array([_suspicion(member) for member in members]) - 2 * led
+    most_harmonics = max(member.trace.harmonics for member in members)
+    scores = np.array([_suspicion(member, most_harmonics) for member in members]) - 2 * led
     ranked = [members[k] for k in np.argsort(-scores, kind="stable")]
     links = [link(ranked[0].trace, member.trace, _LEAST_TO_TIME) for member in ranked]
     return ranked, [found.lead_s if found and found.order_certainty > 0.5 else None for found in links]
@@ -124,13 +128,24 @@ def _victim(member: Member, source: Member, coherence: float, size: int) -> Find
     )
 
 
-def _summary(ranked: list[Member], lags_s: list[float | None]) -> str:
+def _waver_together(first: Member, second: Member) -> bool:
+    found = link(first.trace, second.trace)
+    return found is not None and found.chance_in_step < 0.01
+
+
+def _reasons(ranked: list[Member], lags_s: list[float | None]) -> list[str]:
+    """What marks the first as the source."""
     source = ranked[0]
     reasons = [_CAUSE_WORDS[cause]] if (cause := own_cause(source)[1]) else []
     if min((lag_s for lag_s in lags_s if lag_s is not None), default=0) > 0:
         reasons.append("changes in the cycle show there first")
-    if source.trace.harmonics >= max(0.1, *(member.trace.harmonics for member in ranked)):
+    if source.trace.harmonics >= 0.1 + max(member.trace.harmonics for member in ranked[1:]):
         reasons.append("its waveform is the least like a sine")
+    return reasons
+
+
+def _summary(ranked: list[Member], reasons: list[str]) -> str:
+    source = ranked[0]
     told = f"{len(ranked)} tags cycle together every {format_duration(source.trace.period_s)}."
     if not reasons:
         return f"{told} Nothing marks one of them as the source, which may lie outside the audited loops."

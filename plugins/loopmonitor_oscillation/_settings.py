@@ -10,10 +10,10 @@ class OscillationSettings(Section):
     per_loop = True
 
     min_share: float = Field(
-        0.15,
+        0.12,
         gt=0,
         le=1,
-        description="The least share of the error's or OP's variance that a cycle must carry while it lasts. "
+        description="The least share of the error's variance that a cycle must carry while it lasts. "
         "Below this it is hard to see in a trend.",
     )
     min_fraction: float = Field(

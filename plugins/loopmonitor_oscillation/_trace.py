@@ -11,6 +11,8 @@ from loopmonitor_oscillation._cycles import Cycle
 from loopmonitor_oscillation._filters import Complexes, Floats
 from loopmonitor_oscillation._loop_panels import spectrum
 
+_RINGING_CYCLES = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -45,10 +47,20 @@ class Trace:
         return values * np.exp(2j * np.pi * since * (1 / self.period_s - 1 / period_s))
 
 
+def _drop_ringing(values: Complexes, steps: list[int], period: float) -> None:
+    """Loops whose SPs are stepped together ring together, though neither disturbs the other."""
+    size, three = np.abs(values), round(3 * period)
+    for step in steps:
+        before = size[max(step - 2 * three, 0) : max(step - three, 1)].max()
+        if size[step : step + three].max() > 1.5 * before:
+            values[max(step - three // 2, 0) : step + round(_RINGING_CYCLES * period)] = 0
+
+
 def trace_of(loop: LoopData, cycle: Cycle, about: dict[str, Any], charts: bool) -> Trace:
     every = max(int(cycle.period / cycle.band.stride / 2), 1)
     stride = every * cycle.band.stride
     values = cycle.band.values[::every] * cycle.present[::stride] / cycle.amplitude
+    _drop_ringing(values, [step // stride for step in cycle.steps], cycle.period / stride)
     envelope = values * np.exp(-2j * np.pi * stride / cycle.period * np.arange(len(values)))
     trend = shape = None
     if charts:

@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from loopmonitor import Chart, Context, Finding
+from loopmonitor.control import PID, Model
+from loopmonitor.simulation import Loop, Sensor, Valve, drift, simulate_plant
+from loopmonitor.testing import make_loop
+from loopmonitor_oscillation._plant import analyse
+from one_analysis import result_of
+
+STICKY = Loop(
+    Model(1.2, (12.0, 3.0), 4.0), PID(0.2, 13.0), valve=Valve(4, 3), load=drift(0.4, 3000), sensor=Sensor(0.1)
+)
+HEALTHY = Loop(Model(1.5, (60.0, 6.0), 8.0), PID(1.4, 63.0), load=drift(1, 3000), sensor=Sensor(0.05))
+RECORDS = simulate_plant(
+    {
+        "source": STICKY,
+        "near": replace(HEALTHY, upsets={"source": 1.0}),
+        "far": replace(HEALTHY, upsets={"near": -2.0}),
+        "gauge": Loop(Model(1.0, (50.0,), 30.0), None, sensor=Sensor(0.05), upsets={"source": 1.0}),
+        "twin": STICKY,
+        "quiet": HEALTHY,
+    },
+    43_200,
+    5,
+)
+
+
+def verdict(code, confidence):
+    return Finding(code, confidence, "", "")
+
+
+def result(name, *findings, called=None, part=slice(None), charts=False, **more):
+    record = RECORDS[name]
+    op, sp = (None, None) if name == "gauge" else (record.op[part], record.sp[part])
+    loop = make_loop(record.pv[part], op, sp, step_s=5, name=called or name, **more)
+    return result_of(loop, *findings, charts=charts)
+
+
+def plant(loops, indicators=(), charts=False):
+    return analyse(loops, indicators, Context(charts=charts))
+
+
+def members(outcome):
+    return [list(group.loops) for group in outcome.oscillation_groups]
+
+
+def test_the_source_comes_first_by_its_lead_alone():
+    outcome = plant([result(name) for name in ("far", "quiet", "twin", "near", "source")], [result("gauge")])
+    [group] = members(outcome)
+    assert group[0] == "source"
+    assert set(group) == {"source", "near", "far", "gauge"}
+    assert {name: (found.code, found.source) for name, [found] in outcome.findings.items()} == {
+        "near": ("external_oscillation", "source"),
+        "far": ("external_oscillation", "source"),
+    }
+
+
+def test_two_sticky_valves_of_like_period_are_not_linked():
+    loops = [result("source"), result("twin")]
+    first, second = (loop.metrics["oscillation_period_s"] for loop in loops)
+    assert first == pytest.approx(second, rel=0.1)
+    assert members(plant(loops)) == []
+
+
+def test_records_on_different_clocks_are_not_linked():
+    assert members(plant([result("source"), result("near", part=slice(5000))])) == []
+    assert members(plant([result("source", start_s=1e9), result("near", start_s=1e9 + 86_400)])) == []
+    overlapping = [
+        result("source", start_s=1e9),
+        result("near", part=slice(2000, None), start_s=1e9 + 10_000),
+    ]
+    assert members(plant(overlapping)) == [["source", "near"]]
+
+
+def test_a_confident_verdict_stands_and_a_doubtful_one_gives_way():
+    source = result("source", verdict("stiction", 0.95))
+    assert plant([source, result("near", verdict("stiction", 0.85))]).findings == {}
+    [found] = plant([source, result("near", verdict("stiction", 0.55))]).findings["near"]
+    assert "stiction" in found.explains
+    assert "its valve sticks" in found.action
+
+
+def test_steady_cycles_that_agree_by_chance_keep_their_verdicts():
+    def steady(name, seed, *findings):
+        error = np.sin(2 * np.pi * np.arange(5000) / 60 + seed) + np.random.default_rng(seed).normal(
+            0, 0.1, 5000
+        )
+        return result_of(make_loop(-error, 50 + error, 0, name=name), *findings)
+
+    assert members(plant([steady(f"L{k}", k, verdict("stiction", 0.9)) for k in range(3)])) == []
+    unexplained = plant([steady(f"L{k}", k) for k in range(3)])
+    assert unexplained.findings == {}
+    assert "Nothing marks one of them" in unexplained.oscillation_groups[0].summary
+
+
+def test_a_copy_of_a_record_is_not_its_victim():
+    assert plant([result("source"), result("source", called="copy")]).findings == {}
+
+
+def test_the_panel_stacks_trends_and_spectra_source_first():
+    loops = [result(name, charts=True) for name in ("near", "source")]
+    [group] = plant(loops, [result("gauge", charts=True)], charts=True).oscillation_groups
+    trends, spectra = (item for item in group.panels[0].items if isinstance(item, Chart))
+    for chart in (trends, spectra):
+        assert [(series.name, series.row) for series in chart.series] == list(
+            zip(group.loops, range(3), strict=True)
+        )
+    for series in spectra.series:
+        assert series.x[np.argmax(series.y)] == pytest.approx(group.period_s, rel=0.2)
+    assert np.ptp(trends.series[0].x) == pytest.approx(10 * group.period_s, rel=0.02)
