@@ -96,7 +96,7 @@ def _simulate_linked(
     log = _kernel.run(table, lag_rates, np.array(upsets, dtype=np.float64).reshape(-1, 3), inputs, every)
     return {
         name: Record(
-            t=np.arange(samples) * float(sample_time_s),
+            t=np.arange(samples, dtype=np.float64) * sample_time_s,
             sp=log[i, _kernel.SP],
             pv=log[i, _kernel.PV],
             op=log[i, _kernel.OP],

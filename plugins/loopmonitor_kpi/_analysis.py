@@ -38,7 +38,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     closed = live & loop.auto
 
     def fraction(mask: Mask) -> float:
-        return np.count_nonzero(mask & seen) / max(np.count_nonzero(seen), 1)
+        return _share(mask, seen)
 
     step = _sensor.quantum(loop.pv[live])
     pv_noise = _figures.noise(loop.pv, live)
@@ -46,7 +46,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     frozen_fraction = fraction(loop.mask(map(loop.span, frozen)))
     metrics: dict[str, float | None] = {
         "good_fraction": float(loop.good.mean()),
-        "running_fraction": np.count_nonzero(seen) / max(np.count_nonzero(loop.good), 1),
+        "running_fraction": _share(seen, loop.good),
         "auto_fraction": fraction(loop.auto),
         "saturated_fraction": fraction(loop.saturated),
         "frozen_fraction": frozen_fraction,
@@ -81,9 +81,14 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     )
 
 
+def _share(mask: Mask, of: Mask) -> float:
+    return int(np.count_nonzero(mask & of)) / max(int(np.count_nonzero(of)), 1)
+
+
 def _flat_stretches(loop: LoopData, seen: Mask, settings: KpiSettings) -> tuple[list[slice], list[slice]]:
     """Where the sensor froze, and where OP stopped and started with it: there the logging stalled instead."""
-    frozen, stalled = [], []
+    frozen: list[slice] = []
+    stalled: list[slice] = []
     for part in _sensor.frozen_stretches(loop, seen, settings.frozen_s):
         inner = slice(part.start + 2, part.stop - 2)
         together = np.ptp(loop.op[inner]) == 0 and loop.auto[inner].all() and not loop.saturated[inner].any()

@@ -6,6 +6,7 @@ from loopmonitor import LoopData, runs
 from loopmonitor_kpi._figures import Floats, Mask
 
 _FEWEST_FROZEN_SAMPLES = 30
+_NEIGHBOURS = 150  # samples
 _LIVELY = 0.5  # a PV that changes in this share of its samples never repeats for long by chance
 
 
@@ -63,16 +64,20 @@ def frozen_stretches(loop: LoopData, seen: Mask, shortest_s: float) -> list[slic
     flats = runs(repeats, max(_FEWEST_FROZEN_SAMPLES, round(shortest_s / loop.step_s)))
     if not flats:
         return []
-    others = seen[1:].copy()
+    # A coarse PV may be lively by day and flat by night, so only what lies next to the flats counts.
+    others = np.zeros(len(repeats), dtype=bool)
+    for part in flats:
+        others[max(part.start - _NEIGHBOURS, 0) : part.stop + _NEIGHBOURS] = True
     for part in flats:
         others[part] = False
+    others &= seen[1:] & seen[:-1]
     flats = [slice(part.start, part.stop + 1) for part in flats]
     if (
         np.count_nonzero(others) < 20
         or repeats[others].mean() > 1 - _LIVELY
         or not _is_noisy(loop.pv, others)
     ):
-        flats = _stand_out(loop, flats, np.count_nonzero(seen))
+        flats = _stand_out(loop, flats, int(np.count_nonzero(seen)))
     # With the valve already shut or wide open, a PV at the end of its range is telling the truth.
     ends = np.nanmin(loop.pv), np.nanmax(loop.pv)
     return [

@@ -154,7 +154,7 @@ def _measure(candidate: Candidate, signals: _Signals) -> Cycle | None:
 
     def share(of: Floats, its_amplitude: float) -> float:
         swings = (of - moving_mean(of, 3 * period))[calm]
-        return min(its_amplitude**2 / 2 / (swings @ swings / len(swings) + 1e-300), 1.0)
+        return min(its_amplitude**2 / 2 / (float(swings @ swings) / len(swings) + 1e-300), 1.0)
 
     error_amplitude = amplitude(wave)
     op_amplitude, sp_amplitude = (

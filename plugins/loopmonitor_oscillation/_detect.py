@@ -146,7 +146,7 @@ def dominant_cycles(levels: list[Floats], known: Mask) -> Iterator[Candidate]:
         signal = signal * known[:: 2**level]
         if signal @ signal <= 0.35 * variance * len(signal):
             return
-        seen = np.count_nonzero(known[:: 2**level])
+        seen = int(np.count_nonzero(known[:: 2**level]))
         if signal[1:] @ signal[:-1] < 0.3 * (signal @ signal):
             continue  # too ragged to hold a cycle of eight samples or more
         for period, margin in (_repeats_itself(signal, seen), _swings_alike(signal)):
@@ -161,10 +161,13 @@ def _repeats_itself(signal: Floats, seen: int) -> tuple[float, float]:
     """
     size = len(signal)
     lags = np.arange(min(20, int(size / _FEWEST_CYCLES) + 2))
-    energy = np.cumsum(signal**2)
-    products = np.correlate(np.concatenate([signal, np.zeros(len(lags) - 1)]), signal)
-    ahead = energy[-1] - np.concatenate([[0], energy[: len(lags) - 1]])
-    acf = products / (np.sqrt(energy[size - 1 - lags] * np.maximum(ahead, 0)) + 1e-300)
+    products = np.array([signal[: size - lag] @ signal[lag:] for lag in lags])
+    # Each product is scaled by the energy of just the two parts that it overlaps.
+    early, late = (
+        products[0] - np.cumsum(end[: len(lags)] ** 2) + end[: len(lags)] ** 2
+        for end in (signal[::-1], signal)
+    )
+    acf = products / (np.sqrt(np.maximum(early * late, 0)) + 1e-300)
     rising = np.diff(acf) > 0
     troughs = np.flatnonzero(rising & (acf[:-1] < 0))
     if not len(troughs) or rising[troughs[0] :].all():
