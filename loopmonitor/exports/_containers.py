@@ -23,8 +23,9 @@ from loopmonitor.exports._options import EXTENSIONS, ReadOptions
 from loopmonitor.exports._reading import MAX_BYTES, MAX_MEMBERS, MAX_PACKING, SMALL_BYTES, Reading
 from loopmonitor.exports._typed import parquet_grid
 
-# Large enough that a block of a file of 4,000 columns has a thousand rows.
-BLOCK_BYTES = 32 * 2**20
+# The first block must hold the header and some rows; the others are quickest when small.
+FIRST_BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 3 * 2**20
 
 _ZIP, _GZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
@@ -61,8 +62,8 @@ def _file_errors(reading: Reading) -> Iterator[None]:
 def tables_in(path: Path, options: ReadOptions) -> Iterator[Table]:
     reading = Reading(str(path), stem(path.name), options, tag_names=_tag_names(path))
     with _file_errors(reading), path.open("rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        reading.limit(size, MAX_BYTES, "bytes")
+        reading.size = os.fstat(file.fileno()).st_size
+        reading.limit(reading.size, MAX_BYTES, "bytes")
         stream = file if file.seekable() else io.BytesIO(file.read(SMALL_BYTES * 10))
         yield from _tables(stream, reading, nested=False)
 
@@ -92,7 +93,7 @@ def _chunks(text: IO[bytes], packed: IO[bytes], reading: Reading) -> Iterator[by
     total = 0
     while True:
         with _file_errors(reading):
-            chunk = text.read(BLOCK_BYTES)
+            chunk = text.read(BLOCK_BYTES if total else FIRST_BLOCK_BYTES)
         if not chunk:
             return
         total += len(chunk)
@@ -128,6 +129,7 @@ def _members(archive: zipfile.ZipFile, reading: Reading) -> Iterator[Table]:
     _check_unpacked(sum(m.file_size for m in members), sum(m.compress_size for m in members), reading)
     for member in members:
         part = _part(reading, member.filename, stem(member.filename))
+        part.size = member.file_size
         try:
             with _file_errors(part), archive.open(member) as stream:
                 yield from _tables(stream, part, nested=True)

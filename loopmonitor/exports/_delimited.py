@@ -1,4 +1,4 @@
-"""Delimited text to a `Grid`. Arrow parses it a block at a time, and only an untidy block is mended here."""
+"""Delimited text to a `Grid`. It is parsed a block at a time, and only an untidy block line by line."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, zip_longest
 
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv as arrow_csv
+import numpy as np
 
+from loopmonitor._data import Mask
 from loopmonitor._discovery import squash
 from loopmonitor.exports import _words
 from loopmonitor.exports._encoding import utf8_lines
@@ -21,11 +20,11 @@ from loopmonitor.exports._header import COLUMNS_SEEN, Header, Row, find_header
 from loopmonitor.exports._numbers import shown_mark, warn_cut_short
 from loopmonitor.exports._options import setting
 from loopmonitor.exports._reading import MAX_CELLS, MAX_COLUMNS, Reading, quote
+from loopmonitor.exports._slab import Cut, Slab
 from loopmonitor.exports._words import clean, kind_of
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _HEAD_LINES = (120, 20_000)  # the second for a preamble that lists every tag
-_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -58,8 +57,10 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
     decimal = "." if from_sheet else reading.options.decimal or shown_mark(cells)
     # With no mark shown yet, 1.234 may turn out to be a thousand, so it must stay text for now.
     mark = decimal or ("." if delimiter == "," else None)
-    numeric = [mark is not None and _is_numeric(header, body, i) for i in range(width)]
-    parser = _Parser(reading, delimiter, mark or ".", numeric, header.first_data + 1)
+    numeric = [
+        mark is not None and _is_numeric(header, body, i, reading.options.tag_column) for i in range(width)
+    ]
+    parser = _Parser(reading, delimiter, mark or ".", np.array(numeric), header.first_data + 1)
     blocks = chain([first[sum(len(line) + 1 for line in lines[: header.first_data]) :]], blocks)
     del first
     for block in blocks:
@@ -69,7 +70,7 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
     where = "no header" if header.line is None else f"the header on line {header.line + 1}"
     split = "" if from_sheet else f", separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"
     reading.note(f"{parser.rows:,} rows of {width:,} columns{split}, with {where}.")
-    return Grid(_columns(header, parser.chunks), parser.rows, header.first_data + 1, decimal, delimiter)
+    return Grid(_columns(header, parser.chunks()), parser.rows, header.first_data + 1, decimal, delimiter)
 
 
 def _first_lines(block: bytes, count: int) -> list[bytes]:
@@ -93,19 +94,14 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _head_rows(lines: Sequence[bytes], delimiter: str, reading: Reading) -> list[list[str]]:
-    rows: list[list[str]] = []
+    """The lines as cells, cleaned as far as the header is looked for."""
+    rows = []
     for line in _joined(lines):
         cells = _split(line.decode(), delimiter)
-        reading.limit(
-            len(cells),
-            MAX_CELLS // 100 if len(lines) < MAX_COLUMNS and _has_stamps(cells) else MAX_COLUMNS,
-            "columns",
-        )
-        rows.append(
-            [clean(cell) for cell in cells]
-            if len(rows) < 30
-            else [*map(clean, cells[:COLUMNS_SEEN]), *cells[COLUMNS_SEEN:]]
-        )
+        cells[:COLUMNS_SEEN] = map(clean, cells[:COLUMNS_SEEN])
+        rows.append(cells)
+        if len(cells) > MAX_COLUMNS and not any(map(_has_stamps, rows[:20])):
+            reading.limit(len(cells), MAX_COLUMNS, "columns")
     return rows
 
 
@@ -179,7 +175,7 @@ def _width(header: Header, body: Sequence[Row], reading: Reading) -> int:
     stamps = sum(kind_of(cell) == "stamp" for cell in body[0][:COLUMNS_SEEN])
     if header.line is None or (stamps > 1 and 2 * stamps >= min(usual, COLUMNS_SEEN)):
         return max(usual, len(body[0]), len(header.names))
-    if 2 * sum(any(row[len(header.names) :]) for row in body) > len(body):
+    if 2 * sum(any(map(clean, row[len(header.names) :])) for row in body) > len(body):
         raise reading.error(
             f"the header on line {header.line + 1} names {len(header.names)} columns, but line "
             f"{header.first_data + 1} has {usual}. If the decimal mark is the delimiter too, export it again "
@@ -188,11 +184,14 @@ def _width(header: Header, body: Sequence[Row], reading: Reading) -> int:
     return max(usual, len(header.names))
 
 
-def _is_numeric(header: Header, body: Sequence[Row], column: int) -> bool:
-    if column < len(header.names) and squash(header.names[column]) in _words.TAG:
+def _is_numeric(header: Header, body: Sequence[Row], column: int, tag_column: str | None) -> bool:
+    if column < len(header.names) and squash(header.names[column]) in (
+        *_words.TAG,
+        tag_column and squash(tag_column),
+    ):
         return False  # 0101 is a name
     cells = [row[column] for row in (body[0], body[len(body) // 2], body[-1]) if column < len(row)]
-    kinds = {kind_of(cell.strip()) for cell in cells}
+    kinds = {"number" if cell.replace(".", "", 1).isdigit() else kind_of(clean(cell)) for cell in cells}
     return "stamp" not in kinds and ("number" in kinds or "text" not in kinds)
 
 
@@ -200,7 +199,7 @@ def _columns(header: Header, chunks: Sequence[list[Array]]) -> list[Column]:
     columns, group = [], ""
     for i, own in enumerate(chunks):
         name, above, units, description = (
-            row[i] if i < len(row) else ""
+            clean(row[i]) if i < len(row) else ""
             for row in (header.names, header.groups, header.units, header.descriptions)
         )
         group = above or group
@@ -212,83 +211,39 @@ def _columns(header: Header, chunks: Sequence[list[Array]]) -> list[Column]:
 
 @dataclass
 class _Parser:
-    """Turns blocks of lines into chunks of columns, a row for every line so that messages can name it."""
+    """Turns blocks of lines into columns, with a row for every line so that messages can name it."""
 
     reading: Reading
     delimiter: str
     decimal: str
-    numeric: list[bool]
+    numeric: Mask
     first_line: int
     rows: int = 0
+    bytes_read: int = 0
     overfull: list[int] = field(default_factory=list)
-    has_text: bool = False
-    """A numeric column has held text, so that trying for pure numbers is a waste."""
-
-    def __post_init__(self) -> None:
-        self.chunks: list[list[Array]] = [[] for _ in self.numeric]
+    slabs: list[Slab] = field(default_factory=list)
 
     def add(self, block: bytes) -> None:
         if self.reading.options.sample_time:  # a blank line is no sample
             block = re.sub(rb"(?m)^ *\n", b"", block)
         if not block:
             return
-        ends_whole = block.endswith(b"\n")
-        lines = block.count(b"\n") + (not ends_whole)
-        self.reading.limit((self.rows + lines) * max(len(self.numeric), 5), MAX_CELLS, "cells")
-        table = None if self.delimiter == " " else self._parse(block, self.delimiter)
-        if table is None or table.num_rows != lines:
-            table = self._parse(self._mend(block, ends_whole), "\x1f")
-        if table is None:
-            raise self.reading.error(f"the lines from {self.first_line + self.rows:,} on are not a table")
-        self.rows += table.num_rows
-        for own, numeric, column in zip(self.chunks, self.numeric, table.columns, strict=True):
-            own.extend(
-                map(self._numbers, column.chunks)
-                if numeric and column.type != pa.float64()
-                else column.chunks
-            )
+        width, ends_whole = len(self.numeric), block.endswith(b"\n")
+        cut = Cut(block if ends_whole else block + b"\n", self.delimiter.encode(), width)
+        self.reading.limit((self.rows + cut.rows) * max(width, 5), MAX_CELLS, "cells")
+        if not cut.regular or self.delimiter == " ":
+            cut = Cut(self._mend(block, ends_whole), b"\x1f", width)
+        self.rows += cut.rows
+        self.bytes_read += len(block)
+        if not self.slabs or self.slabs[-1].rows + cut.rows > self.slabs[-1].capacity:
+            left = self.reading.size - self.bytes_read
+            expected = 1.05 * left * self.rows / self.bytes_read if left >= 0 else 0.5 * self.rows
+            capacity = cut.rows + int(min(expected, MAX_CELLS / max(width, 5) / 4))
+            self.slabs.append(Slab(self.numeric, self.decimal, capacity))
+        self.slabs[-1].add(cut)
 
-    def _parse(self, block: bytes, delimiter: str) -> pa.Table | None:
-        names = [str(i) for i in range(len(self.numeric))]
-        mended = delimiter != self.delimiter
-        for number_type in [pa.string()] if self.has_text else [pa.float64(), pa.string()]:
-            types = {
-                n: number_type if numeric else _CODED_TEXT
-                for n, numeric in zip(names, self.numeric, strict=True)
-            }
-            try:
-                table = arrow_csv.read_csv(
-                    pa.py_buffer(block),
-                    arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
-                    arrow_csv.ParseOptions(
-                        delimiter=delimiter, quote_char=False if mended else '"', ignore_empty_lines=False
-                    ),
-                    arrow_csv.ConvertOptions(
-                        check_utf8=False,
-                        column_types=types,
-                        null_values=[""],
-                        strings_can_be_null=True,
-                        decimal_point=self.decimal,
-                    ),
-                )
-            except pa.ArrowInvalid as error:
-                if "conversion error" not in str(error):
-                    break
-            else:
-                self.has_text = number_type == pa.string()
-                return table
-        return None
-
-    def _numbers(self, texts: Array) -> Array:
-        """The chunk as numbers if it holds nothing else."""
-        if self.decimal == "," and pc.any(pc.match_substring(texts, ".")).as_py():
-            return texts
-        try:
-            return pc.cast(
-                pc.replace_substring(texts, ",", ".") if self.decimal == "," else texts, pa.float64()
-            )
-        except pa.ArrowInvalid:
-            return texts
+    def chunks(self) -> list[list[Array]]:
+        return [list(chain(*parts)) for parts in zip(*(slab.chunks() for slab in self.slabs), strict=True)]
 
     def _mend(self, block: bytes, ends_whole: bool) -> bytes:
         """The block with every line of the right width, unquoted, and split by the unit separator."""

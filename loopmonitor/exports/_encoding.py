@@ -26,8 +26,8 @@ _WORDS = {
     r"|(?<![^\x00-\x7f])[À-ÖØ-öø-ÿ](?=[A-Za-z ])",
     "cp1251": r"(?<![^\W\d_])(?:[\u0410-\u042f]?[\u0430-\u044f\u0451\u0454\u0456\u0457]+|[\u0410-\u042f]+)"
     r"(?![^\W\d_])|[°№\xa0]",
-    "cp949": r"[가-힣℃]",
     "gbk": r"[一-龥℃\uff08\uff09]",
+    "cp949": r"[가-힣℃]",
     "cp932": r"[ぁ-ヿ一-龥℃\uff08\uff09]",
 }
 # The everyday characters of each two-byte page, by their codes.
@@ -128,6 +128,12 @@ def _code_page(sample: bytes, reading: Reading) -> str:
     """The likeliest code page. It can change how names are spelt, but never a number."""
     scores = {page: _plausibility(sample, page) for page in _WORDS}
     best, second = sorted(scores, key=lambda page: -scores[page])[:2]
+    if (
+        (best, second) == ("gbk", "cp949")
+        and scores[best] == scores[second]
+        and sum(byte > 127 for byte in set(sample)) > 10
+    ):
+        best, second = second, best  # any Korean is valid Chinese, but a long Chinese text is never Korean
     remedy = setting("encoding", "NAME")
     text = f"The text is not Unicode and was read as {best}; if names look wrong, give {remedy}."
     if scores[best] < 0.7 or (best != "cp1252" and scores[second] == scores[best]):

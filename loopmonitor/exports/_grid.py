@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from loopmonitor._data import Floats
+from loopmonitor._data import Floats, Mask
 from loopmonitor._discovery import squash
 from loopmonitor._errors import nearest
 from loopmonitor._text import listing
@@ -40,10 +40,20 @@ def to_numpy(array: Array, dtype: type[Any], null: float) -> NDArray[Any]:
     return np.where(np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[part], values, null)
 
 
+def from_numpy(values: NDArray[Any], valid: Mask | None = None) -> Array:
+    """The other way, also without a copy."""
+    bitmap = None if valid is None or valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(values.dtype), len(values), [bitmap, pa.py_buffer(values)]
+    )
+
+
 def encode(chunks: Sequence[Array]) -> tuple[Codes, Array]:
     """Chunks of text as one index a row (-1 for none) into their distinct strings."""
-    coded = [chunk if pa.types.is_dictionary(chunk.type) else pc.dictionary_encode(chunk) for chunk in chunks]
-    whole = pa.chunked_array(coded, pa.dictionary(pa.int32(), pa.string())).combine_chunks()
+    coded = [
+        chunk if isinstance(chunk, pa.DictionaryArray) else pc.dictionary_encode(chunk) for chunk in chunks
+    ]
+    whole = coded[0] if len(coded) == 1 else pa.chunked_array(coded).combine_chunks()
     return to_numpy(whole.indices, np.int32, -1), whole.dictionary
 
 
@@ -58,6 +68,13 @@ def parse_each(texts: Array, parse: Callable[[str], float]) -> Floats:
     """A function of strings that have few distinct values; NaN for a null."""
     codes, distinct = encode([texts])
     return look_up(codes, [parse(text) for text in distinct.to_pylist()], np.nan, float)
+
+
+def _spelt(numbers: Array) -> Array:
+    try:
+        return pc.cast(pc.cast(numbers, pa.int64()), pa.string())  # never 2.0260314e+7
+    except pa.ArrowInvalid:
+        return pc.cast(numbers, pa.string())
 
 
 @dataclass(eq=False)
@@ -80,28 +97,24 @@ class Column:
 
     @property
     def is_float(self) -> bool:
-        return all(pa.types.is_floating(chunk.type) for chunk in self.chunks)
+        return all(isinstance(chunk, pa.DoubleArray) for chunk in self.chunks)
 
     @cached_property
     def kind(self) -> Kind:
-        """What most of the column's first and last cells look like."""
+        """What most of the column's first distinct cells look like."""
         if self.clock:
             return "stamp"
-        filled = [chunk for chunk in self.chunks[:2] + self.chunks[2:][-2:] if chunk.null_count < len(chunk)]
-        filled = filled or [chunk for chunk in self.chunks if chunk.null_count < len(chunk)][:1]
-        if any(pa.types.is_floating(chunk.type) for chunk in filled):
-            return "number"
-        cells = [
-            chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk.drop_null()
-            for chunk in filled[:1]
-        ]
-        kinds = [kind_of(clean(cell)) for texts in cells for cell in texts[:12].to_pylist()]
+        first = next((chunk for chunk in self.chunks if chunk.null_count < len(chunk)), None)
+        if first is None or isinstance(first, pa.DoubleArray):
+            return "empty" if first is None else "number"
+        cells = first.dictionary if isinstance(first, pa.DictionaryArray) else first.drop_null()
+        kinds = [kind_of(clean(cell)) for cell in cells[:16].to_pylist()]
         known: tuple[Kind, ...] = ("stamp", "number", "text")
         return max(known, key=kinds.count) if set(kinds) - {"empty"} else "empty"
 
     def strings(self) -> tuple[Codes, Array]:
         """The cells as text, coded."""
-        return encode([pc.cast(c, pa.string()) if pa.types.is_floating(c.type) else c for c in self.chunks])
+        return encode([_spelt(c) if isinstance(c, pa.DoubleArray) else c for c in self.chunks])
 
     def texts(self) -> tuple[Codes, list[str]]:
         """The same, cleaned: cells that differ only in their padding are one, and a blank is -1."""

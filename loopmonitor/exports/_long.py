@@ -133,7 +133,11 @@ def read_long(layout: LongLayout, clock: Clock, grid: Grid, reading: Reading) ->
         description, units = (column.cell(int(found[0])) if column else "" for column in described)
         for column, cells in zip(layout.values, columns, strict=False):
             samples = as_samples(
-                time, take(cells, rows), None if good is None else good[rows], clock, sparse=layout.stacked
+                time,
+                _own_states(take(cells, rows)),
+                None if good is None else good[rows],
+                clock,
+                sparse=layout.stacked,
             )
             info = TagInfo(
                 f"{name}.{column.name}" if layout.stacked else name, description, units or column.units
@@ -181,6 +185,15 @@ def _first_filled(columns: Sequence[Cells]) -> Cells:
             cells.states + other.states,
         )
     return cells
+
+
+def _own_states(cells: Cells) -> Cells:
+    """One tag's cells, without the texts that only other tags have."""
+    if cells.state is None or (cells.state < 0).all():
+        return Cells(cells.value)
+    used = np.flatnonzero(np.bincount(cells.state + 1)[1:])
+    state = np.where(cells.state < 0, -1, np.searchsorted(used, cells.state)).astype(np.int32)
+    return Cells(cells.value, state, tuple(cells.states[i] for i in used))
 
 
 def _with_outages(samples: Samples, outages: np.ndarray) -> Samples:

@@ -71,7 +71,7 @@ def settle_decimal(grid: Grid, reading: Reading) -> None:
     """Decide the mark from the whole file, where its first rows did not show it."""
     doubtful: list[tuple[Column, str, bool]] = []
     for column in grid.columns if grid.decimal is None else ():
-        texts = [chunk for chunk in column.chunks if not pa.types.is_floating(chunk.type)]
+        texts = [chunk for chunk in column.chunks if not isinstance(chunk, pa.DoubleArray)]
         if not texts:
             if any((to_numpy(chunk, np.float64, 0) % 1 > 0).any() for chunk in column.chunks):
                 grid.decimal = "."
@@ -110,8 +110,9 @@ def _likely_mark(doubtful: list[tuple[Column, str, bool]], delimiter: str, readi
 def read_cells(column: Column, grid: Grid, reading: Reading) -> Cells:
     """A column's values. Each distinct text is looked at once."""
     if column.is_float:
-        return Cells(to_numpy(pa.concat_arrays(column.chunks), np.float64, np.nan))
-    is_text = [not pa.types.is_floating(chunk.type) for chunk in column.chunks]
+        whole = column.chunks[0] if len(column.chunks) == 1 else pa.concat_arrays(column.chunks)
+        return Cells(to_numpy(whole, np.float64, np.nan))
+    is_text = [not isinstance(chunk, pa.DoubleArray) for chunk in column.chunks]
     codes, distinct = encode([chunk for chunk, text in zip(column.chunks, is_text, strict=True) if text])
     numbers, state_of, states = _read_distinct(distinct, grid.decimal or ".", column)
     if cut := next(filter(CUT_SHORT.search, states[:1000]), None):
@@ -140,27 +141,36 @@ def warn_cut_short(text: str, reading: Reading) -> None:
     )
 
 
-def _read_distinct(distinct: Array, mark: str, column: Column) -> tuple[Floats, Codes, tuple[str, ...]]:
+def _plain_numbers(distinct: Array, mark: str) -> tuple[Floats, list[str]]:
+    """What Arrow can read by itself (NaN for the rest), and the rest."""
+    numbers = np.full(len(distinct), np.nan)
+    if len(distinct) < 20:  # not worth compiling a pattern for
+        return numbers, distinct.to_pylist()
     trimmed = pc.utf8_trim_whitespace(distinct)
     matches = pc.match_substring_regex(trimmed, _PLAIN[mark])
-    plain = to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0
-    numbers = np.full(len(distinct), np.nan)
-    pointed = pc.replace_substring(trimmed.filter(matches), ",", ".")
-    numbers[plain] = to_numpy(pc.cast(pointed, pa.float64()), np.float64, np.nan)
+    plain = trimmed.filter(matches)
+    read = pc.cast(pc.replace_substring(plain, ",", "."), pa.float64())
+    numbers[to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0] = to_numpy(read, np.float64, np.nan)
+    return numbers, trimmed.filter(pc.invert(matches)).to_pylist()
 
-    rows = np.flatnonzero(~plain)
-    texts = [clean(text) for text in trimmed.filter(pc.invert(matches)).to_pylist()]
-    if units := _shared_unit(texts, int(plain.sum())):
+
+def _read_distinct(distinct: Array, mark: str, column: Column) -> tuple[Floats, Codes, tuple[str, ...]]:
+    numbers, others = _plain_numbers(distinct, mark)
+    rows = np.flatnonzero(np.isnan(numbers))
+    texts = [clean(text) for text in others]
+    if units := _shared_unit(texts, len(numbers) - len(rows)):
         column.units = column.units or units
         texts = [text.removesuffix(units).rstrip() or text for text in texts]
     # A column pasted in from another machine may have the other mark throughout.
-    mark = shown_mark(texts + trimmed.filter(matches)[:200].to_pylist()) or mark
+    other = _OTHER[mark]
+    pasted = shown_mark(text for text in texts if other in text) == other
     state = np.full(len(distinct), -1, np.int32)
     states: dict[str, int] = {}
     for row, text in zip(rows, texts, strict=True):
-        number = read_number(text, mark)
+        first, second = (other, mark) if pasted and other in text else (mark, other)
+        number = read_number(text, first)
         if number is None:
-            number = read_number(text, _OTHER[mark])
+            number = read_number(text, second)
         if number is not None:
             numbers[row] = number
         elif text and text.lower() != "nan":

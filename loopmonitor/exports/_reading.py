@@ -35,6 +35,8 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     date_order: str | None = None
     """The order that the file's own dates proved."""
+    size: int = 0
+    """About how many bytes of text to expect."""
     loop_named: bool = False
     """Its tags were named after the file."""
     tag_names: dict[str, str] = field(default_factory=dict)

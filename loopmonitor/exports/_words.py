@@ -65,7 +65,7 @@ CUT_SHORT = re.compile(
 _NUMBER = re.compile(r"[-+\u2212(]?(?:\d[\d.,'\xa0\u202f]*|[.,]\d+)(?: \d{3}[\d.,]*)*(?:[eE][-+]?\d+)?[-)]?")
 _DATE = (
     r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}\.?|\d{4}[年년].{3,8}[日일]|\d{8}(?=[T _]\d)"
-    r"|\d{1,4}[-/. ]*[^\W\d_]{3,10}[-/., ]+\d{1,4}|[^\W\d_]{3,10}\.?[- ]\d{1,2}(?:,? |-)\d{2,4}"
+    r"|\d{1,4}[-/. ]*[^\W\d_]{3,10}[-/., ]*\d{1,4}|[^\W\d_]{3,10}\.?[- ]\d{1,2}(?:,? |-)\d{2,4}"
 )
 _CLOCK = r"(?:[^\W\d_]{2} ?)?\d{1,10}:\d{1,9}(?::\d\d?)?(?:[.,;:]\d+)?"
 _STAMP = re.compile(
@@ -82,7 +82,7 @@ def clean(cell: str) -> str:
     """A cell without padding or the quotes that a space before them kept, with its accents composed."""
     cell = cell.strip().removeprefix("=") if cell.startswith('="') else cell.strip()
     if len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "\"'":
-        cell = cell[1:-1].strip()
+        cell = cell[1:-1].strip().replace('""', '"')
     if cell.isascii():
         return cell
     # Full-width letters, digits and brackets are the ASCII ones, typed on an East Asian keyboard.

@@ -1,0 +1,140 @@
+"""Regular lines of text to columns.
+
+All the cells of a few lines are converted as one Arrow array, in the order that they lie in memory. Arrow's
+own CSV reader goes column by column, which takes twice as long on a file of thousands of columns.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from loopmonitor._data import Floats, Mask
+from loopmonitor.exports._grid import Array, from_numpy, to_numpy
+
+_NUMBER = r"^-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_COMMA_TO_POINT = bytes.maketrans(b",.", b".x")  # a point among decimal commas needs a closer look
+
+
+class Cut:
+    """The cells of some lines, end to end, row after row."""
+
+    def __init__(self, lines: bytes, delimiter: bytes, width: int) -> None:
+        raw = np.frombuffer(lines, np.uint8)
+        line_ends = raw == 10
+        ends = np.flatnonzero(line_ends | (raw == delimiter[0]))
+        self.rows, self.width = int(np.count_nonzero(line_ends)), width
+        self.regular = len(ends) == self.rows * width and bool(line_ends[ends[width - 1 :: width]].all())
+        """Every line has `width` cells."""
+        self._offsets = np.zeros(len(ends) + 1, np.int32)
+        np.subtract(ends, np.arange(len(ends), dtype=np.int32), out=self._offsets[1:], casting="unsafe")
+        self._text = lines.translate(None, delimiter + b"\n") + b" "
+
+    def texts(self, columns: NDArray[np.intp]) -> Array:
+        """The cells of `columns`, one column after another."""
+        index = (columns[:, None] + np.arange(0, self.rows * self.width, self.width)).ravel()
+        return _strings(self._offsets, self._text).take(from_numpy(index))
+
+    def numbers(self, numeric: Mask, decimal: str) -> tuple[Floats, Mask]:
+        """Each cell's number (NaN for none), and which of the `numeric` columns hold anything else."""
+        offsets, text = self._offsets, self._text.translate(_COMMA_TO_POINT) if decimal == "," else self._text
+        first_line = self._text[: offsets[self.width]]
+        if b'"' in first_line or first_line.count(b" ") >= np.count_nonzero(numeric):
+            offsets, text = _trimmed(offsets, text)
+        wanted = ((offsets[1:] > offsets[:-1]).reshape(-1, self.width) & numeric).ravel()
+        try:
+            plain, values = wanted, pc.cast(_strings(offsets, text, wanted), pa.float64())
+        except pa.ArrowInvalid:
+            last = np.frombuffer(text, np.uint8)[offsets[1:] - 1]
+            plain = wanted & (last >= ord("0")) & (last <= ord("9"))  # enough to sift out I/O Timeout
+            try:
+                values = pc.cast(_strings(offsets, text, plain), pa.float64())
+            except pa.ArrowInvalid:
+                matches = pc.match_substring_regex(_strings(offsets, text, plain), _NUMBER)
+                plain = to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0
+                values = pc.cast(_strings(offsets, text, plain), pa.float64())
+        table = np.frombuffer(values.buffers()[1], np.float64, len(plain)).reshape(-1, self.width)
+        if np.count_nonzero(plain) < self.rows * np.count_nonzero(numeric):
+            table = np.where(plain.reshape(table.shape), table, np.nan)
+        return table, (wanted ^ plain).reshape(table.shape).any(axis=0)
+
+
+def _strings(offsets: NDArray[np.int32], text: bytes, valid: Mask | None = None) -> Array:
+    bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, [bitmap, *map(pa.py_buffer, (offsets, text))])
+
+
+def _trimmed(offsets: NDArray[np.int32], text: bytes) -> tuple[NDArray[np.int32], bytes]:
+    cells = pc.ascii_trim(_strings(offsets, text), ' "')
+    _, new_offsets, new_text = cells.buffers()
+    return np.frombuffer(new_offsets, np.int32, len(offsets)), new_text.to_pybytes() + b" "
+
+
+class Slab:
+    """Room for some rows of every column, each column in one piece so that it need never be copied."""
+
+    def __init__(self, numeric: Mask, decimal: str, capacity: int) -> None:
+        self.capacity, self.rows = capacity, 0
+        self._numeric, self._decimal = numeric, decimal
+        self._number_columns, self._text_columns = np.flatnonzero(numeric), np.flatnonzero(~numeric)
+        self._values = np.empty((np.count_nonzero(numeric), capacity))
+        self._codes = np.empty((len(self._text_columns), capacity), np.int32)
+        self._dictionaries: list[Array] = []
+        self._coded = 0
+        self._patches: dict[int, list[tuple[int, Array]]] = defaultdict(list)
+        """Stretches of a numeric column that hold text, by their first row."""
+
+    def add(self, cut: Cut) -> None:
+        rows = slice(self.rows, self.rows + cut.rows)
+        table, has_text = cut.numbers(self._numeric, self._decimal)
+        self._values[:, rows] = table.take(self._number_columns, axis=1).T
+        if has_text.any():
+            texts = cut.texts(np.flatnonzero(has_text))
+            for i, column in enumerate(np.flatnonzero(has_text).tolist()):
+                self._patches[column].append((self.rows, texts.slice(i * cut.rows, cut.rows)))
+        coded = pc.dictionary_encode(cut.texts(self._text_columns))
+        self._codes[:, rows] = to_numpy(coded.indices, np.int32, -1).reshape(-1, cut.rows) + self._coded
+        self._dictionaries.append(coded.dictionary)
+        self._coded += len(coded.dictionary)
+        self.rows += cut.rows
+
+    def chunks(self) -> list[list[Array]]:
+        """Each column, as a `Column` holds it."""
+        merged = pc.dictionary_encode(pa.concat_arrays(self._dictionaries))
+        merged_code = to_numpy(merged.indices, np.int32, -1)
+        is_empty = to_numpy(pc.binary_length(merged.dictionary), np.int32, 0) == 0
+        merged_code = np.where(is_empty[merged_code], -1, merged_code)
+        numbers, texts = iter(self._values[:, : self.rows]), iter(self._codes[:, : self.rows])
+        return [
+            self._patched(next(numbers), i)
+            if numeric
+            else [_coded(next(texts), merged_code, merged.dictionary)]
+            for i, numeric in enumerate(self._numeric)
+        ]
+
+    def _patched(self, values: Floats, column: int) -> list[Array]:
+        numbers = from_numpy(values, ~np.isnan(values))
+        chunks, done = [], 0
+        for row, texts in self._patches.get(column, ()):
+            chunks += [numbers.slice(done, row - done), texts]
+            done = row + len(texts)
+        return [chunk for chunk in (*chunks, numbers.slice(done)) if len(chunk)]
+
+
+def _coded(codes: NDArray[np.int32], merged_code: NDArray[np.int32], dictionary: Array) -> Array:
+    """One column, with a dictionary of just its own texts."""
+    codes[:] = merged_code[codes]
+    used = np.zeros(len(dictionary) + 1, dtype=bool)
+    used[codes] = True
+    own = np.flatnonzero(used[:-1])
+    valid = codes >= 0
+    renumbered = np.zeros(len(used), np.int32)
+    renumbered[own] = np.arange(len(own))
+    codes[:] = renumbered[codes]
+    return pa.DictionaryArray.from_arrays(
+        from_numpy(codes, valid), dictionary.take(from_numpy(own)), safe=False
+    )
