@@ -16,7 +16,17 @@ from loopmonitor_fuzzy._panels import chart_panels, table_panel
 from loopmonitor_fuzzy._plan import Plan, Terms, true_ms
 from loopmonitor_fuzzy._settings import FuzzySettings
 from loopmonitor_fuzzy._trend import Trend, find_trend
-from loopmonitor_fuzzy._visits import effective_delay, magnitude, signal, visits_now, with_earlier
+from loopmonitor_fuzzy._valve_curve import through_valve_curve
+from loopmonitor_fuzzy._visits import (
+    Visit,
+    effective_delay,
+    magnitude,
+    refitted,
+    signal,
+    visited,
+    visits_now,
+    with_earlier,
+)
 
 #: A trend is followed beyond the last local model until it has multiplied the gain or dead time by this.
 _FURTHEST = 2.5
@@ -32,10 +42,8 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     settings = context.settings(FuzzySettings)
     if unknown := [name for name in settings.variables if signal(loop, name) is None]:
         return Outcome(notes=[f"No gain schedule: the loop has no tag for the variable {unknown[0]!r}."])
-    new = visits_now(loop, tuning.shared)
+    new, trend = _survey(loop, context, tuning.shared)
     keep = {"visits": [visit.to_json() for visit in new]} if new else {}
-    visits = with_earlier(new, context.earlier, loop.start_s - 86400 * settings.max_age_days)
-    trend = find_trend(visits, settings, loop.step_s, loop.op_span)
     if trend is None:
         return Outcome(keep=keep)
 
@@ -49,7 +57,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     notes = []
     if "model" in replaced:
         notes.append(
-            "The process changes with the operating point; the model shown is for the middle of its range."
+            "No one model fits this loop, so the one given is the schedule's, in the middle of its range."
         )
     if superseded:
         notes.append(
@@ -71,9 +79,28 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     )
 
 
+def _survey(loop: LoopData, context: Context, shared: Mapping[str, Any]) -> tuple[list[Visit], Trend | None]:
+    """This window's local models, and the trend in them and the stored ones."""
+    settings = context.settings(FuzzySettings)
+
+    def trend_of(visits: Sequence[Visit]) -> Trend | None:
+        known = with_earlier(visits, context.earlier, loop.start_s - 86400 * settings.max_age_days)
+        return find_trend(known, settings, loop.step_s, loop.op_span)
+
+    curved = through_valve_curve(loop, shared)
+    new = visits_now(loop, curved or shared)
+    trend = trend_of(new)
+    if trend and not curved:
+        groups = [own for group in trend.groups if (own := [visit for visit in group if visit in new])]
+        if len(groups) > 1:
+            new = [visit for group in groups for visit in refitted(loop, group)]
+            trend = trend_of(new)
+    return new, trend
+
+
 def _terms(loop: LoopData, shared: Mapping[str, Any], trend: Trend) -> Terms:
     gain_margin = _GAIN_MARGIN * math.exp(2 * float(np.median(trend.gain_errors)))
-    delay_margin = max(_DELAY_MARGIN, 2 * float(np.median([v.shared_delay_error for v in trend.visits])))
+    delay_margin = max(_DELAY_MARGIN, 1.5 * float(np.median([v.shared_delay_error for v in trend.visits])))
 
     def around(model: Model) -> Sequence[Model]:
         longer = model.dead_time_s + max(delay_margin * effective_delay(model), loop.step_s / 2)
@@ -97,11 +124,11 @@ def _extended(measured: ModelSchedule, trend: Trend, loop: LoopData) -> ModelSch
     if len(trend.variables) > 1 or trend.labels:
         return measured
     x = trend.points[:, 0]
-    visited = [*_visited(loop, trend.variables[0]), *(float(v.at[trend.variables[0]]) for v in trend.visits)]
+    reached = [*visited(loop, trend.variables[0]), *(float(v.at[trend.variables[0]]) for v in trend.visits)]
     logs = np.log([[magnitude(m, trend.frequency), effective_delay(m) + 1e-9] for m in trend.models])
     overall = np.polyfit(x - x.mean(), logs, 1)[0]
     schedule = measured
-    for end, inner, limit in ((0, 1, min(visited)), (-1, -2, max(visited))):
+    for end, inner, limit in ((0, 1, min(reached)), (-1, -2, max(reached))):
         limit = round(limit, 2 - math.floor(math.log10(np.ptp(x))))
         reach = limit - x[end]
         if abs(reach) > 0.02 * np.ptp(x) and reach * (x[end] - x[inner]) > 0:
@@ -114,17 +141,6 @@ def _extended(measured: ModelSchedule, trend: Trend, loop: LoopData) -> ModelSch
             if gain * delay > 1.02:
                 schedule = schedule.add(limit, replace(model, gain=model.gain * gain, dead_time_s=longer))
     return schedule
-
-
-def _visited(loop: LoopData, name: str) -> list[float]:
-    """The ends of the range where the loop has dwelt: block medians ignore the kick of a setpoint step."""
-    values = signal(loop, name)
-    seen = np.empty(0) if values is None else values[loop.usable & np.isfinite(values)]
-    block = seen.size // 60
-    if not block:
-        return []
-    medians = np.median(seen[: 60 * block].reshape(60, block), axis=1)
-    return [float(medians.min()), float(medians.max())]
 
 
 def _is_unsafe(plan: Plan, suggestion: Mapping[str, Any] | None) -> bool:

@@ -72,7 +72,7 @@ def table_panel(plan: Plan) -> Panel:
     if plan.safest.pid:
         items.append(
             f"With no gain scheduler, the safest single setting is {typed_text(terms, plan.safest.pid)}. "
-            f"Its Ms is at most {plan.safest.worst_ms:.2f}; it is slow where the process is."
+            f"Its Ms is at most {plan.safest.worst_ms:.2f} anywhere, so it is slow where the gain is low."
         )
     else:
         items.append(f"There is no safe single setting: {plan.safest.reason}.")
@@ -112,7 +112,10 @@ def _lines(plan: Plan, measured: Sequence[Series]) -> list[str | Chart | Heatmap
     models = [plan.schedule.model(at) for at in x]
     rows = [("Gain", [m.gain for m in models]), ("Lags (s)", [sum(m.lags_s) for m in models])]
     rows = [(label, y) for label, y in [*rows, ("Dead time (s)", [m.dead_time_s for m in models])] if any(y)]
-    series = [Series("Blended model", x, y, role="model", row=row) for row, (_, y) in enumerate(rows)]
+    series = [
+        Series("Blended model", x, np.array(y, dtype=np.float32), role="model", row=row)
+        for row, (_, y) in enumerate(rows)
+    ]
     gains = [model.gain for model in plan.schedule.models]
     series += measured or [Series("Local models", known, gains, "points", "pv")]
     items: list[str | Chart | Heatmap] = [Chart("Process model", series, name, [label for label, _ in rows])]
@@ -189,7 +192,8 @@ def _performance(plan: Plan) -> list[Panel]:
     ) -> Series:
         used = inside.any(axis=0)
         low, high = gain_axis[inside.argmax(axis=0)][used], gain_axis[::-1][inside[::-1].argmax(axis=0)][used]
-        return Series(name, [*delay_axis[used], *delay_axis[used][::-1]], [*low, *high[::-1]], "area", role)
+        x, y = delay_axis[used], [*low, *high[::-1], *low[:1]]
+        return Series(name, [*x, *x[::-1], *x[:1]], y, "dashed" if role == "guide" else "area", role)
 
     # At most five local models, from the least gain to the greatest, and the way from each to the next.
     order = np.lexsort((delays, gains))[np.unique(np.linspace(0, len(points) - 1, 5).round().astype(int))]
@@ -211,7 +215,5 @@ def _performance(plan: Plan) -> list[Panel]:
         "design's, and its phase margin within 10 degrees. Fixed settings cover one patch, switching covers "
         "one for each local model, and blending covers the ground between."
     )
-    chart = Chart(
-        "Regions of robust performance", series, "Dead time (s)", ["Size of the process gain"], log_rows=[0]
-    )
+    chart = Chart("Regions of robust performance", series, "Dead time (s)", ["Size of the process gain"])
     return [Panel("Robust performance", [text, chart])]

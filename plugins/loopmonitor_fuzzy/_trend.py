@@ -1,7 +1,7 @@
 """Whether local models differ with the operating point by more than their uncertainty.
 
 Stretches are grouped by each candidate variable, and the groups' means are estimated by generalised least
-squares, since the fits of one audit share part of their error.
+squares, since the stretches of one fit share part of their error.
 """
 
 from __future__ import annotations
@@ -16,9 +16,7 @@ from numpy.typing import NDArray
 
 from loopmonitor.control import Model
 from loopmonitor_fuzzy._settings import FuzzySettings
-from loopmonitor_fuzzy._visits import Visit, crossover, effective_delay, magnitude
-
-Floats = NDArray[np.float64]
+from loopmonitor_fuzzy._visits import Floats, Visit, crossover, magnitude, typical
 
 #: A stretch's fit is taken to be no better than this, whatever it claims: gain, and dead time.
 _LEAST_ERRORS = (0.04, 0.1)
@@ -47,8 +45,12 @@ class Trend:
     delay_ratio: float
     sigmas: float
     misfit: float
-    visits: Sequence[Visit]
+    groups: Sequence[Sequence[Visit]]
     frequency: float
+
+    @property
+    def visits(self) -> list[Visit]:
+        return [visit for group in self.groups for visit in group]
 
 
 def find_trend(
@@ -57,7 +59,7 @@ def find_trend(
     """The variable, or pair, that best explains a real difference; None when there is no such difference."""
     if len(visits) < 2:
         return None
-    w = crossover(_typical(visits), step_s)
+    w = crossover(typical([visit.model for visit in visits]), step_s)
     logs = np.log([[magnitude(v.model, w), 1 / crossover(v.model, step_s)] for v in visits])
     if np.ptp(logs, axis=0).max() < math.log(settings.min_ratio):
         return None
@@ -80,11 +82,6 @@ def _candidates(visits: Sequence[Visit], settings: FuzzySettings) -> list[tuple[
         return [tuple(dict.fromkeys(settings.variables))]
     tags = sorted({name for visit in visits for name in visit.at} - {"op", "sp"})
     return [*((name,) for name in (*tags, "op", "sp")), *itertools.combinations([*tags[:4], "op"], 2)]
-
-
-def _typical(visits: Sequence[Visit]) -> Model:
-    """The model of median dead time; of two, the longer."""
-    return sorted((visit.model for visit in visits), key=effective_delay)[len(visits) // 2]
 
 
 def _levels(values: Floats, most: int, least_change: float) -> Floats:
@@ -131,7 +128,7 @@ def _trend(
     points, groups = np.unique(np.column_stack(places), axis=0, return_inverse=True)
     member = groups.reshape(-1, 1) == np.arange(len(points))
 
-    windows = np.array([visit.window_s for visit in visits])
+    fits = np.array([visit.fit_s for visit in visits])
     own = np.array([visit.gain_error for visit in visits])
     shared = np.array([(visit.shared_gain_error, visit.shared_delay_error) for visit in visits]).T
     # Dead time is known several times less well than gain.
@@ -139,7 +136,7 @@ def _trend(
         _Means(
             member,
             y,
-            np.diag(np.hypot(scale * own, least) ** 2) + np.outer(day, day) * (windows[:, None] == windows),
+            np.diag(np.hypot(scale * own, least) ** 2) + np.outer(day, day) * (fits[:, None] == fits),
         )
         for y, scale, least, day in zip(logs.T, (1, 3), _LEAST_ERRORS, shared, strict=True)
     )
@@ -147,13 +144,16 @@ def _trend(
     if sigmas < settings.min_sigmas:
         return None
     models = []
-    for inside, level in zip(member.T, gain.means.tolist(), strict=True):
-        model = _typical(list(itertools.compress(visits, inside)))
+    grouped = [list(itertools.compress(visits, inside)) for inside in member.T]
+    for group, level in zip(grouped, gain.means.tolist(), strict=True):
+        model = typical([visit.model for visit in group])
         models.append(replace(model, gain=model.gain * math.exp(level) / magnitude(model, w)))
     misfit = gain.chi_square + delay.chi_square + _PRICE * len(points)
     errors = np.sqrt(np.diag(gain.covariance))
     ratios = (math.exp(np.ptp(part.means)) for part in (gain, delay))
-    return Trend(names, labels, points, models, errors, next(ratios), next(ratios), sigmas, misfit, visits, w)
+    return Trend(
+        names, labels, points, models, errors, next(ratios), next(ratios), sigmas, misfit, grouped, w
+    )
 
 
 class _Means:

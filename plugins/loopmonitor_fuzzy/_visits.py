@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from loopmonitor import LoopData
-from loopmonitor.control import Model
+from loopmonitor import LoopData, Span
+from loopmonitor.control import Identification, Model, identify
+
+Floats = NDArray[np.float64]
 
 #: Extra tags that say how the loop is set up, not where it operates.
 _NOT_VARIABLES = frozenset({"kc", "ti", "td", "relay", "running"})
 _MOST_VISITS = 200
-#: Relative standard errors that a day's fits share, when its own uncertainty is unknown or says less.
+#: Relative standard errors that a fit's stretches share at the least: the plant differs from day to day.
 _DAY_GAIN_ERROR, _DAY_DELAY_ERROR = 0.06, 0.12
 _UNKNOWN_DELAY_ERROR = 0.2
 
@@ -27,7 +30,7 @@ class Visit:
     Attributes:
         at: The value of each scheduling variable; text for a tag such as a grade.
         gain_error: The relative standard error that is this stretch's own.
-        window_s: The start of the audit that fitted it. Fits of one audit share the next two errors.
+        fit_s: When the data of its fit starts. The stretches of one fit share the next two errors.
     """
 
     start_s: float
@@ -35,7 +38,7 @@ class Visit:
     model: Model
     at: Mapping[str, float | str]
     gain_error: float
-    window_s: float
+    fit_s: float
     shared_gain_error: float
     shared_delay_error: float
 
@@ -65,8 +68,27 @@ def crossover(model: Model, step_s: float) -> float:
     return 0.5 / max(effective_delay(model), step_s / 2)
 
 
-def signal(loop: LoopData, name: str) -> np.typing.NDArray[np.float64] | None:
+def typical(models: Sequence[Model]) -> Model:
+    """The model of median dead time; of two, the longer."""
+    return sorted(models, key=effective_delay)[len(models) // 2]
+
+
+def signal(loop: LoopData, name: str) -> Floats | None:
     return {"op": loop.op, "sp": loop.sp}.get(name, loop.extra.get(name))
+
+
+def visited(loop: LoopData, name: str) -> list[float]:
+    """The ends of the range where the loop has dwelt: block medians ignore the kick of a setpoint step."""
+    values, every = signal(loop, name), max(len(loop) // 1500, 1)
+    if values is None:
+        return []
+    seen = values[::every][(loop.good & loop.running)[::every]]
+    seen = seen[np.isfinite(seen)]
+    block = seen.size // 60
+    if not block:
+        return []
+    medians = np.sort(seen[seen.size % 60 :].reshape(60, block), axis=1)[:, block // 2]
+    return [float(medians.min()), float(medians.max())]
 
 
 def visits_now(loop: LoopData, shared: Mapping[str, Any]) -> list[Visit]:
@@ -74,14 +96,7 @@ def visits_now(loop: LoopData, shared: Mapping[str, Any]) -> list[Visit]:
     local = shared.get("local_models", ())
     if not local:
         return []
-    gain_error, delay_error = _DAY_GAIN_ERROR, _UNKNOWN_DELAY_ERROR
-    if (model := shared.get("model")) and (plausible := shared.get("plausible")):
-        # The plausible models lie three standard errors out, so their range is six.
-        w = crossover(model, loop.step_s)
-        gains = [magnitude(other, w) for other in plausible]
-        delays = [1 / crossover(other, loop.step_s) for other in plausible]
-        gain_error = max(math.log(max(gains) / min(gains)) / 6, _DAY_GAIN_ERROR)
-        delay_error = max(math.log(max(delays) / min(delays)) / 6, _DAY_DELAY_ERROR)
+    errors = _shared_errors(shared.get("plausible", ()), loop.step_s)
     visits = []
     for found in local:
         start_s, end_s = found["span"]
@@ -92,18 +107,55 @@ def visits_now(loop: LoopData, shared: Mapping[str, Any]) -> list[Visit]:
             loop, start_s, end_s
         )
         visits.append(
-            Visit(
-                start_s,
-                end_s,
-                found["model"],
-                place,
-                found["gain_error"],
-                loop.start_s,
-                gain_error,
-                delay_error,
-            )
+            Visit(start_s, end_s, found["model"], place, found["gain_error"], loop.start_s, *errors)
         )
     return visits
+
+
+def refitted(loop: LoopData, visits: Sequence[Visit]) -> Sequence[Visit]:
+    """The visits to one operating point, fitted apart from the rest; as they were if that fails.
+
+    Lags fitted to several operating points at once suit none, and bias each gain by up to a quarter.
+    """
+    # A stretch needs the quiet samples before its move.
+    spans = [Span(visit.start_s - (visit.end_s - visit.start_s) / 4, visit.end_s) for visit in visits]
+    found = fit(loop, loop.op, visits[0].model.integrating, loop.mask(spans))
+    if found.model is None or found.model.integrating != visits[0].model.integrating:
+        return visits
+    gain_error, delay_error = _shared_errors(found.plausible, loop.step_s)
+    shared = {"fit_s": spans[0].start_s, "shared_gain_error": gain_error, "shared_delay_error": delay_error}
+    again = []
+    for visit in visits:
+        for part in found.local_models:
+            if (
+                abs(loop.start_s + part.move * loop.step_s - visit.start_s)
+                < (visit.end_s - visit.start_s) / 4
+            ):
+                again.append(replace(visit, model=part.model, gain_error=part.gain_error, **shared))
+                break
+    return again or visits
+
+
+def fit(
+    loop: LoopData, op: Floats, integrating: bool, within: NDArray[np.bool_] | bool = True
+) -> Identification:
+    """Identify the loop again, from another input or from part of its record."""
+    seen = within & loop.good & loop.running & ~loop.excluded & (loop.auto | loop.manual)
+    pv = np.where(seen, loop.pv, np.nan)
+    return identify(pv, op, loop.step_s, sp=loop.sp, auto=loop.auto, integrating=integrating)
+
+
+def _shared_errors(plausible: Sequence[Model], step_s: float) -> tuple[float, float]:
+    """Of gain and of dead time. The plausible models lie three standard errors out, so they span six."""
+    if not plausible:
+        return _DAY_GAIN_ERROR, _UNKNOWN_DELAY_ERROR
+    w = crossover(plausible[0], step_s)
+    gains = [magnitude(model, w) for model in plausible]
+    speeds = [crossover(model, step_s) for model in plausible]
+    return (
+        max(math.log(max(gains) / min(gains)) / 6, _DAY_GAIN_ERROR),
+        max(math.log(max(speeds) / min(speeds)) / 6, _DAY_DELAY_ERROR),
+    )
 
 
 def _tags(loop: LoopData, start_s: float, end_s: float) -> dict[str, float | str]:

@@ -38,7 +38,7 @@ def advice_panels(advice: Advice, others: Sequence[Alternative]) -> list[Panel]:
     if loops:
         panels += [
             Panel("Predicted responses", _responses(advice, loops)),
-            Panel("Stability margins", [_bode(advice, loops), _nyquist(advice, loops)]),
+            Panel("Stability margins", [_margins_text(loops), _bode(advice, loops), _nyquist(advice, loops)]),
             Panel("If the model is wrong", _robustness(advice, loops)),
         ]
     return [*panels, rules_panel(advice, others)]
@@ -173,6 +173,23 @@ def _responses(advice: Advice, loops: Sequence[_Loop]) -> list[str | Chart]:
     return charts
 
 
+def _margins_text(loops: Sequence[_Loop]) -> str:
+    sentences = []
+    for loop in loops:
+        found = loop.margins
+        gain, phase, delay = (
+            f"{value:.3g}{unit}" if value < math.inf else "unlimited"
+            for value, unit in (
+                (found.gain_margin, ""),
+                (found.phase_margin_deg, " degrees"),
+                (found.delay_margin_s, " s"),
+            )
+        )
+        figures = f"gain margin {gain}, phase margin {phase}, dead-time margin {delay}"
+        sentences.append(f"{loop.name}: {figures if found.stable else 'unstable'}.")
+    return " ".join(sentences)
+
+
 def _frequencies(advice: Advice, loops: Sequence[_Loop], points: int) -> ArrayLike:
     marks = [1 / _time_scale(advice, loop) for loop in loops]
     limits = [loop.margins.phase_crossover or 10 * mark for loop, mark in zip(loops, marks, strict=True)]
@@ -193,23 +210,13 @@ def _bode(advice: Advice, loops: Sequence[_Loop]) -> Chart:
             _series(loop.name, w, y, role=loop.role, row=row)
             for row, y in enumerate((curve.magnitude, phase))
         ]
-        if found.phase_crossover:
-            name = f"{loop.name}: gain margin {found.gain_margin:.3g}"
-            series.append(
-                _series(
-                    name, [found.phase_crossover], [1 / found.gain_margin], style="points", role=loop.role
-                )
-            )
-        if found.gain_crossover:
-            name, angle = (
-                f"{loop.name}: phase margin {found.phase_margin_deg:.0f} deg",
-                found.phase_margin_deg - 180,
-            )
-            series.append(
-                _series(name, [found.gain_crossover], [angle], style="points", role=loop.role, row=1)
-            )
+        if w180 := found.phase_crossover:
+            series.append(_series(loop.name, [w180] * 2, [1 / found.gain_margin, 1], role=loop.role))
+        if wc := found.gain_crossover:
+            angles = [found.phase_margin_deg - 180, -180]
+            series.append(_series(loop.name, [wc] * 2, angles, role=loop.role, row=1))
     return Chart(
-        "Bode plot of the loop",
+        "Bode plot; the uprights are the margins",
         series,
         "Frequency (rad/s)",
         ["Magnitude", "Phase (deg)"],
@@ -248,7 +255,7 @@ def _robustness(advice: Advice, loops: Sequence[_Loop]) -> list[str | Heatmap]:
         advice, loops[-1]
     )
     delays, factors = np.linspace(0, reach, 16), np.linspace(0.4, 2.5, 15)
-    overlay = [_series("Model", [model.dead_time_s], [1.0], style="points", role="model")]
+    overlay = [_series("Model", [model.dead_time_s], [1.0], style="points", role="pv")]
     if alike := [other for other in advice.models[1:] if other.integrating == model.integrating]:
         x, y = [other.dead_time_s for other in alike], [other.gain / model.gain for other in alike]
         overlay.insert(0, _series("Plausible models", x, y, style="points", role="guide"))

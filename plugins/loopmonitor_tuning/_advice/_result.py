@@ -120,9 +120,13 @@ class Advice:
         elif self.current:
             text += f" (now {self.current['ms']:.2f})"
             if self.iae_ratio and abs(self.iae_ratio - 1) >= 0.05:
-                change = min(abs(self.iae_ratio - 1), 0.99) if self.iae_ratio < 1 else self.iae_ratio - 1
-                way = "less" if self.iae_ratio < 1 else "more"
-                text += f" and {100 * change:.0f} % {way} error after a load upset"
+                percent = round(100 * (self.iae_ratio - 1))
+                change = (
+                    f" and {min(-percent, 99)} % less"
+                    if percent < 0
+                    else f", at the price of {percent} % more"
+                )
+                text += f"{change} error after a load upset"
         text += "."
         if self.found.limited_by == "step" and not self.facts.averaging:
             text += " This is a cautious step: audit the loop again after it, as it may bear more."
