@@ -54,7 +54,7 @@ def run_json(run: Run) -> Json:
         "stale": run.stale,
         "score": run.score,
         "loops_audited": run.loops,
-        "loops_with_faults": run.faulty,
+        "loops_with_faults": None if run.score is None else run.faulty,
     }
 
 
@@ -64,6 +64,7 @@ def _of_plant(store: Store, timeline: Timeline, last: int) -> dict[str, list[Jso
         run.id: {area: points[index].score for area, points in history.areas.items()}
         for index, run in enumerate(timeline.runs)
     }
+    runs = sorted(store.runs(timeline.job), key=lambda run: run.due)[-last:]
     area_of = {reading.loop: reading.area for reading in timeline.newest}
     loops = [
         {
@@ -78,9 +79,7 @@ def _of_plant(store: Store, timeline: Timeline, last: int) -> dict[str, list[Jso
         for name, loop in history.loops.items()
     ]
     return {
-        "runs": [
-            run_json(run) | {"areas": areas.get(run.id, {})} for run in store.runs(timeline.job, limit=last)
-        ],
+        "runs": [run_json(run) | {"areas": areas.get(run.id, {})} for run in runs],
         "loops": sorted(loops, key=_urgency),
         "changes": [asdict(change) for change in history.changes],
         "outbox": [

@@ -132,12 +132,12 @@ def _audit(
     used = {loop.source for loop in job.config.loops.values() if job.selects(loop)}
     if not used or job.config.audit.discover:
         used = set(connectors)
-    newest = {name: newest_sample(connectors[name]) for name in sorted(used)}
-    last = max(filter(None, newest.values()), default=end) if all(newest.values()) else end
+    newest = newest_samples({name: connectors[name] for name in sorted(used)})
+    last = max((sample or end for sample in newest.values()), default=end)
     stale = last <= start
     # A database that has never been current is a copy, and is treated as an export. One that was has stopped.
     is_copy = stale and not (store and store.was_current(job.name))
-    if trigger != "backfill" and last < end and (is_copy or all(connectors[name].bounded for name in used)):
+    if trigger != "backfill" and last < end and (is_copy or all(connectors[name].bounded for name in newest)):
         start, end = start - (end - last), last
     else:
         stale = False
@@ -174,16 +174,20 @@ def _audit(
     return Period.of(job, due, trigger, audit, stale).alerted(alerts)
 
 
-def newest_sample(connector: Connector) -> datetime | None:
-    """The whole second after the source's newest sample. None if it cannot say; the audit will tell why."""
-    with suppress(Exception):
-        latest = connector.latest()
-        if latest is None and connector.bounded:
-            tags = connector.read([tag.name for tag in connector.tags()], Window())
-            latest = max(float(samples.time[-1]) for samples in tags.values() if len(samples))
-        if latest is not None:
-            return to_datetime(latest // 1 + 1)
-    return None
+def newest_samples(connectors: Mapping[str, Connector]) -> dict[str, datetime | None]:
+    """The whole second after each source's newest sample, or None where it cannot say.
+
+    A source that fails is left out; the audit will tell why.
+    """
+    newest = {}
+    for name, connector in connectors.items():
+        with suppress(Exception):
+            latest = connector.latest()
+            if latest is None and connector.bounded:
+                tags = connector.read([tag.name for tag in connector.tags()], Window())
+                latest = max(float(samples.time[-1]) for samples in tags.values() if len(samples))
+            newest[name] = None if latest is None else to_datetime(latest // 1 + 1)
+    return newest
 
 
 def _earlier_runs(store: Store, job: Job, start: datetime) -> list[Run]:

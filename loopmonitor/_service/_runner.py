@@ -28,8 +28,8 @@ from loopmonitor._service import _folders
 from loopmonitor._service._digests import compose
 from loopmonitor._service._job import Job, check_couriers, couriers_of, jobs_of
 from loopmonitor._service._outbox import Delivery, deliver
-from loopmonitor._service._period import Period, audit_period, newest_sample
-from loopmonitor._service._time import now
+from loopmonitor._service._period import Period, audit_period, newest_samples
+from loopmonitor._service._time import duration, now
 from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Message, Run, Store, Trigger
 
@@ -98,13 +98,9 @@ class Runner:
         config, results = job.config, []
         with ExitStack() as stack:
             connectors = {name: stack.enter_context(config.connect(name)) for name in config.sources}
-            last = min(max(newest_sample(connector) or now() for connector in connectors.values()), now())
             # An export is parsed once for all periods.
             exports = {name: connector for name, connector in connectors.items() if connector.bounded}
-            # The last sample of a whole day's export comes just before midnight.
-            slack = (job.window(last)[1] - job.window(last)[0]) / 50
-            dues = islice(job.cron.up_to(min(last + slack + (last - job.window(last)[1]), now())), periods)
-            for due in reversed([due for due in dues if since is None or due >= since]):
+            for due in _past_periods(job, connectors, periods, since):
                 stored = self.store.run(job.name, due)
                 if not stored or stored.error:
                     results.append(self._backfill_one(job, due, exports, reports))
@@ -223,6 +219,18 @@ class Runner:
                 )
             except Exception as failure:
                 _log.error("%s: nor could the recipients be told: %s", job.name, failure)
+
+
+def _past_periods(
+    job: Job, connectors: Mapping[str, Connector], most: int, since: datetime | None
+) -> list[datetime]:
+    """The last periods that the data reaches, oldest first."""
+    last = max((sample or now() for sample in newest_samples(connectors).values()), default=now())
+    # The last sample of a whole day's export comes a little before midnight.
+    last += duration(job.settings.window) / 50 + duration(job.settings.delay)
+    return sorted(
+        due for due in islice(job.cron.up_to(min(last, now())), most) if since is None or due >= since
+    )
 
 
 def _recover(job: Job, store: Store) -> None:

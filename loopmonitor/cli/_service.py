@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -47,11 +48,16 @@ def run(
     as_json: bool,
 ) -> None:
     """Run the schedule: audit, store, report and mail."""
+    if once and due:
+        raise InputError("give --once or --due, not both")
+    if not (once or due):
+        # Until the scheduler takes the signals over there is nothing to finish.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: sys.exit(0))
+
     from loopmonitor._config import load_config
     from loopmonitor._service._runner import Runner
 
-    if once and due:
-        raise InputError("give --once or --due, not both")
     with _logging(log):
         config = load_config(plant, plugins)
         with Runner.open(config, names) as runner:

@@ -68,7 +68,7 @@ def _refusals(answers: Mapping[str, tuple[int, bytes]]) -> dict[str, Refusal]:
 def _without_attachments(message: bytes) -> bytes:
     parsed = email.message_from_bytes(message, policy=email.policy.SMTP)
     if parsed.get_content_subtype() == "mixed":
-        parsed.set_payload(list(parsed.iter_parts())[:1])
+        parsed.set_payload([next(parsed.iter_parts())])
         parsed.add_attachment(
             "The mail server refused the attachments as too large. Lower max_size_mb under [email].\n",
             filename="attachments-left-out.txt",
@@ -78,7 +78,8 @@ def _without_attachments(message: bytes) -> bytes:
 
 @contextmanager
 def _session(settings: EmailSettings, folder: Path) -> Iterator[smtplib.SMTP]:
-    host, port, server = settings.host, settings.server_port, None
+    host, port = settings.host, settings.server_port
+    server: smtplib.SMTP | None = None
     context = _tls_context(settings, folder)
     # smtplib would look our own name up, which takes long where there is no DNS.
     name = socket.gethostname().encode("ascii", "ignore").decode() or "localhost"

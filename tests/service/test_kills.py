@@ -59,6 +59,7 @@ def whole_audits(plant):
     return runs, waiting
 
 
+@pytest.mark.timeout(900)
 def test_fifty_kills_lose_nothing(plant, smtp, killer):
     rng, kills, stages = random.Random(8), 0, Counter()
     plant.time += DAY

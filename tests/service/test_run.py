@@ -111,6 +111,17 @@ def test_a_failed_audit_is_mailed_and_the_last_report_stays_the_latest(plant, sm
     assert "connection refused" in (plant.folder / "reports/index.html").read_text(encoding="utf-8")
 
 
+def test_a_source_that_is_down_costs_only_its_own_loops(plant, smtp):
+    plant.bounded, plant.data_ends = True, MONDAY - 30 * DAY
+    plant.write(TO, port=smtp.port, more='[sources.lab]\nconnector = "csv"\npath = "absent.csv"\n')
+    text = plant.path.read_text(encoding="utf-8").replace("pv = 'PV0'", "source = 'historian'\npv = 'PV0'")
+    plant.path.write_text(text.replace("pv = 'PV1'", "source = 'lab'\npv = 'PV1'"), encoding="utf-8")
+    plant("run", "--once", status=1)
+    [mail] = smtp.received
+    assert "1 not judged" in mail.subject and "! Source lab could not be read" in mail.text
+    assert "1. FIC101" in mail.text
+
+
 def test_a_source_that_hangs_is_given_up(plant):
     release = threading.Event()
     plant.on_read = release.wait
