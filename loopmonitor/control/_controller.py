@@ -125,7 +125,8 @@ def _latest(record: _Record, dt_s: float, splits: int) -> ControllerEstimate | N
 
 
 def _differ(a: ControllerEstimate, b: ControllerEstimate) -> bool:
-    if min(a.fit, b.fit) < 0.95:
+    # Two estimates that disagree on whether PV is lagged differ in their gains for that reason alone.
+    if min(a.fit, b.fit) < 0.97 or bool(a.pid.td_s or a.filter_s) != bool(b.pid.td_s or b.filter_s):
         return False
     if not 1 / _KC_CHANGE < a.pid.kc / b.pid.kc < _KC_CHANGE:
         return True

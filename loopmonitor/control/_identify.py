@@ -253,6 +253,10 @@ def _judge(fitted: _Fitted, dt_s: float, least_explained: float, most_gain_error
             f"no simple linear model reproduces more than {100 * max(explained, 0):.0f} % of the response"
         )
         return replace(refusal, reason=reason, local_models=())
+    # A master controller answers this loop's own upsets, so its SP is not wholly from outside.
+    if any(s.closed and s.restless for s in fitted.stretches) and (misfit > 3 or validated is None):
+        reason = "SP is driven by something else, and PV does not follow it as a linear process would"
+        return replace(refusal, reason=reason, local_models=())
     if validated is not None and validated < least_explained - 0.1:
         reason = f"the model predicts only {100 * max(validated, 0):.0f} % of stretches left out of its fit"
         return replace(refusal, reason=reason)

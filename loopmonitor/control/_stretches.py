@@ -31,6 +31,7 @@ class Stretch:
     Attributes:
         closed: The controller was in automatic and SP moved; otherwise OP was moved by hand.
         known: The samples around it that have no gap.
+        restless: The signal never paused, as when another controller drives it.
     """
 
     start: int
@@ -38,12 +39,13 @@ class Stretch:
     stop: int
     closed: bool
     known: tuple[int, int]
+    restless: bool
 
     def coarser(self, factor: int) -> Stretch:
         """The same stretch in a record that has ``factor`` times fewer samples."""
         first, last = self.known[0] // factor, self.known[1] // factor
         start, move, stop = (i // factor for i in (self.start, self.move, self.stop))
-        return Stretch(start, move, stop, self.closed, (first, last))
+        return Stretch(start, move, stop, self.closed, (first, last), self.restless)
 
 
 def unbroken(mask: Mask, shortest: int = 1) -> list[tuple[int, int]]:
@@ -96,7 +98,7 @@ def find_stretches(
         piece = max(length, min((last - first) // 8, 12 * length)) if moving else length
         for move, stop in _cut(inside, last, min(2 * response, max(spacing // 2, response // 2)), piece):
             start = max(move - length // 3, around[0], found[-1].stop if found else 0)
-            found.append(Stretch(start, move, stop, closed, around))
+            found.append(Stretch(start, move, stop, closed, around, moving))
     return _strongest(found, moves), response
 
 

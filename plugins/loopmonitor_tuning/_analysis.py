@@ -14,25 +14,23 @@ from typing import Any
 import numpy as np
 
 from loopmonitor import Context, Finding, LoopAnalysis, LoopData, Outcome, diagnosis_title
-from loopmonitor.control import Identification, LocalModel, Recommendation
+from loopmonitor.control import LocalModel, Recommendation
 from loopmonitor_tuning import _margins
 from loopmonitor_tuning._advice._advise import advise, goal_of, shared
 from loopmonitor_tuning._advice._panels import advice_panels
 from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice
 from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
 from loopmonitor_tuning._advice._settings import TuningSettings
-from loopmonitor_tuning._cause import Cycling, cause_with_model, cause_without_model
+from loopmonitor_tuning._cause import Cycling, cause_with_model, cause_without_model, cycle_under_moves
 from loopmonitor_tuning._margins import Judged
 from loopmonitor_tuning._model_panels import current_panel, model_panel
 from loopmonitor_tuning._persistence import Persistence, slow_error, sluggish_without_model
 from loopmonitor_tuning._resonance import Spectrum, find_resonance
 from loopmonitor_tuning._settings import IdentificationSettings
-from loopmonitor_tuning._study import Study, facts_of, study
+from loopmonitor_tuning._study import SENSOR_FAULTS, VALVE_FAULTS, Study, facts_of, refusal, study
 
-VALVE_FAULTS = ("stiction", "dead_band", "stuck_valve")
-SENSOR_FAULTS = ("frozen_sensor", "quantisation")
 _FEWEST_SAMPLES = 100
-_GENTLE_MS = 1.2
+_CYCLES = {"oscillation", "external_oscillation"}
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
@@ -40,8 +38,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     earlier = {finding.code for outcome in context.outcomes.values() for finding in outcome.findings}
     broken = next((code for code in (*VALVE_FAULTS, *SENSOR_FAULTS) if code in earlier), None)
     seen = loop.good & loop.running & ~loop.excluded & (loop.auto | loop.manual)
-    refusal = Identification(None, "the valve does not follow OP") if broken in VALVE_FAULTS else None
-    found = study(loop, seen, loop.auto, settings, tuning, refusal)
+    found = study(loop, seen, loop.auto, settings, tuning, refusal(loop, context.outcomes))
     test = context.outcomes.get("relay_tests", Outcome()).shared.get("test")
     if test and not broken and not found.found.model:
         tested = replace(found.found, model=test.model, plausible=test.plausible, reason=None)
@@ -65,7 +62,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     elif found.reason:
         notes.append(found.reason)
     if advice:
-        advice = _withheld(advice, judged, findings, broken)
+        advice = _withheld(advice, judged, findings, broken, settings.sluggish_ms)
     panels = []
     if context.charts:
         panels = [*model_panel(loop, found), *([] if advice else current_panel(loop, current, tuning))]
@@ -73,13 +70,15 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
             panels += advice_panels(
                 advice, alternatives(advice, installed_rules(context.plugins), goal_of(advice))
             )
+    hidden = [f.evidence["period_s"] for f in findings if f.code in _CYCLES and not earlier & _CYCLES]
     return Outcome(
+        metrics={"oscillation_period_s": hidden[0]} if hidden else {},
         findings=findings,
         results={
             "model": model.to_json() if model else None,
             "current": found.current_json(loop, advice.current if advice else None),
             "tuning": advice.tuning if advice else None,
-            "identification": found.to_json(loop) | ({"reason": notes[-1]} if refusal else {}),
+            "identification": found.to_json(loop),
         },
         panels=panels,
         notes=notes,
@@ -119,6 +118,8 @@ def _findings(
         explains = {"oscillation", "noise", *(symptoms.explains if symptoms else ())}
         return [replace(verdict, explains=sorted(explains))]
     verdict = verdict or _margins.sluggish(judged, advice, slow is not None, settings)
+    if not earlier & _CYCLES:
+        cycling = cycle_under_moves(loop, context, judged)
     cause = cause_with_model(cycling, judged) if cycling else None
     return [finding for finding in (verdict, cause) if finding]
 
@@ -140,13 +141,8 @@ def _routine_evidence(
     # A cycle that SP carries in has been put down to its source already.
     if cycle or "external_oscillation" not in earlier:
         peak = find_resonance(spectrum, cycle["period_s"] / loop.step_s if cycle else None)
-        doubt = context.outcomes.get("valve", Outcome()).shared.get("chance", 0.0)
-        cycling = Cycling(loop, spectrum, peak, cycle, doubt, settings, context.charts) if peak else None
-    if (
-        current.acting
-        and not averaging
-        and not earlier & {"oscillation", "external_oscillation", "saturation"}
-    ):
+        cycling = Cycling(loop, spectrum, peak, cycle, context) if peak else None
+    if current.acting and not averaging and not earlier & {*_CYCLES, "saturation"}:
         slow = slow_error(loop, usable, spectrum, current.acting, settings)
     return cycling, slow
 
@@ -159,7 +155,9 @@ def _main_cycle(loop: LoopData, context: Context, since: int) -> Mapping[str, An
     return None
 
 
-def _withheld(advice: Advice, judged: Judged | None, findings: list[Finding], broken: str | None) -> Advice:
+def _withheld(
+    advice: Advice, judged: Judged | None, findings: list[Finding], broken: str | None, gentle_ms: float
+) -> Advice:
     """The advice without its suggestion, where the loop needs a repair or is best left alone."""
     if broken:
         reason = "repair the sensor first"
@@ -172,7 +170,9 @@ def _withheld(advice: Advice, judged: Judged | None, findings: list[Finding], br
         return advice
     elif advice.facts.averaging and judged.ms <= FRAGILE_MS:
         reason = 'this level may be meant to absorb surges; set objective = "tight" if it is not'
-    elif _GENTLE_MS <= judged.ms <= FRAGILE_MS or not advice.helps:
+    elif judged.ms > FRAGILE_MS:
+        reason = "today's may be a little tight, but the data does not prove it"
+    elif judged.ms >= gentle_ms or not advice.helps:
         reason = "today's are reasonable"
     else:
         return advice

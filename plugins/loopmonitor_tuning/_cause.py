@@ -10,25 +10,28 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, runs
+from loopmonitor import Chart, Context, Finding, LoopData, Outcome, Panel, Series, Span, format_duration, runs
 from loopmonitor.control import PID
 from loopmonitor_tuning._margins import Judged
-from loopmonitor_tuning._resonance import Resonance, Spectrum, skirts
+from loopmonitor_tuning._resonance import Resonance, Spectrum, find_resonance, skirts
 from loopmonitor_tuning._settings import IdentificationSettings
 from loopmonitor_tuning._study import TEST_FOR_A_MODEL
 
 _LONGEST_DELAY_S = {"flow": 25.0, "speed": 25.0, "pressure": 120.0, "level": 180.0}
-#: A triangle has 0.11 of its power in harmonics. A linear loop's own cycle is a sine.
-_SINE = 0.1
-#: Skirts below the first are those of a forced line; above the second, the loop may be resonating.
-_NO_SKIRTS, _SKIRTS = 3.0, 5.0
+#: A linear loop's own cycle is a sine, on which noise puts harmonics of up to about this.
+_SINE = 0.13
+#: Skirts below this are those of a forced line; with few cycles they are measured less well.
+_NO_SKIRTS, _FEW_SKIRTS = 3.0, 5.0
 #: A valve that is this likely to be at fault, though not enough for a finding, leaves the cause open.
 _VALVE_DOUBT = 0.3
+#: Below this Ms a loop does not ring regularly enough to be taken for a cycle.
+_DAMPED_MS = 1.7
 # Under the 0.75 at which the plant analysis may no longer put a cycle down to a neighbour.
 _WITHOUT_MODEL = 0.7
 
@@ -44,16 +47,21 @@ class Cycling:
 
     Attributes:
         cycle: As the oscillation analysis gives it; None when the loop rings too irregularly for that.
-        valve_doubt: The chance that the valve is at fault.
     """
 
     loop: LoopData
     spectrum: Spectrum
     peak: Resonance
     cycle: Mapping[str, Any] | None
-    valve_doubt: float
-    settings: IdentificationSettings
-    charts: bool
+    context: Context
+
+    @property
+    def settings(self) -> IdentificationSettings:
+        return self.context.settings(IdentificationSettings)
+
+    @property
+    def valve_in_doubt(self) -> bool:
+        return self.context.outcomes.get("valve", Outcome()).shared.get("chance", 0.0) > _VALVE_DOUBT
 
     @property
     def period_s(self) -> float:
@@ -61,26 +69,44 @@ class Cycling:
 
     @property
     def steady(self) -> bool:
-        return self.peak.purity > 0.8 and self.peak.waver < 0.35
+        # Over a few cycles anything passes for a line.
+        peak = self.peak
+        return peak.purity > 0.8 and peak.cycles >= 8 and (peak.waver < 0.35 or peak.cycles > 40)
+
+    @cached_property
+    def skirts(self) -> float:
+        return skirts(self.spectrum, self.peak.period)
+
+    @property
+    def forced(self) -> bool:
+        return self.steady and self.skirts < (_NO_SKIRTS if self.peak.cycles > 40 else _FEW_SKIRTS)
 
     @property
     def rings(self) -> bool:
         """A peak that is sharp, and carries enough of the error to matter."""
         peak = self.peak
-        sharp = peak.most_damping <= self.settings.ringing_damping and peak.height > 4
-        return sharp and peak.share > 0.15 and peak.cycles >= 10
+        # Where the cycle is regular too, the best fit's word is enough.
+        damping = peak.damping - 0.04 if self.cycle else peak.most_damping
+        return (
+            damping <= self.settings.ringing_damping + 1e-9
+            and peak.height > 4
+            and peak.share > 0.15
+            and peak.cycles >= 10
+        )
 
     def rings_near(self, period_s: float) -> bool:
-        return self.peak.damping <= 0.24 and self.peak.height > 3 and 0.7 < self.period_s / period_s < 1.4
+        sharp = self.peak.damping <= 0.24 and self.peak.height > 3
+        return (sharp or self.cycle is not None) and 0.7 < self.period_s / period_s < 1.4
 
 
 def cause_with_model(cycling: Cycling, judged: Judged) -> Finding | None:
     """A cycle at which the loop, by its model, is nowhere near resonance."""
-    if not cycling.cycle or cycling.valve_doubt > _VALVE_DOUBT:
+    if not cycling.cycle or cycling.valve_in_doubt:
         return None
     sensitivity = judged.sensitivity(cycling.period_s)
     own_period = 0.6 < cycling.period_s / judged.period_s < 1.6
-    if own_period and (judged.ms > cycling.settings.aggressive_ms or not (cycling.steady or cycling.rings)):
+    damped = judged.ms < _DAMPED_MS or (judged.ms <= cycling.settings.aggressive_ms and cycling.steady)
+    if own_period and not damped:
         return None
     effect = (
         f"The loop cuts it to {100 * sensitivity:.0f} % of what it would be in manual."
@@ -91,9 +117,36 @@ def cause_with_model(cycling: Cycling, judged: Judged) -> Finding | None:
     return _external(cycling, 0.85, why, {"sensitivity": sensitivity, "ms": judged.ms})
 
 
+def cycle_under_moves(loop: LoopData, context: Context, judged: Judged) -> Cycling | None:
+    """A steady cycle that the responses to SP's moves had hidden, found in what the model leaves over."""
+    usable, noise = loop.usable, context.outcomes.get("kpi", Outcome()).shared.get("noise") or 0.0
+    if loop.sp is None or usable.mean() < 0.9:
+        return None
+    w = 2 * np.pi * np.fft.rfftfreq(len(loop), loop.step_s)[1:]
+    moves = np.where(usable[1:] & usable[:-1], np.diff([loop.pv, loop.op, loop.sp]), 0.0)
+    pv, op, sp = np.fft.rfft(moves, len(loop))[:, 1:] / (1 - np.exp(-1j * w * loop.step_s))
+    process = judged.process.frequency_response(w)
+    sensitivity = 1 / (1 + process * judged.pid.frequency_response(w))
+    left = sensitivity * (pv - process * op)
+    spectrum = Spectrum.of(np.fft.irfft(np.r_[0.0, left], len(loop)), usable)
+    peak = find_resonance(spectrum)
+    if not peak or peak.share < 0.3 or peak.cycles < 8:
+        return None
+    # Regular moves of SP are lines too, and an imperfect model leaves a part of them.
+    line = np.abs(w * peak.period * loop.step_s / (2 * np.pi) - 1) < 0.08
+    amplitude = math.sqrt(2 * peak.share) * float(spectrum.error.std())
+    if amplitude < noise or np.abs(left[line]).max(initial=0) <= np.abs(sensitivity * sp)[line].max(
+        initial=0
+    ):
+        return None
+    cycle = {"period_s": peak.period * loop.step_s, "fraction": 1.0, "spans": (), "amplitude": amplitude}
+    found = Cycling(loop, spectrum, peak, cycle, context)
+    return found if found.steady else None
+
+
 def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
     cycle, peak, loop = cycling.cycle, cycling.peak, cycling.loop
-    if not (cycle or cycling.rings) or cycling.valve_doubt > _VALVE_DOUBT:
+    if not (cycle or cycling.rings) or cycling.valve_in_doubt:
         return None
     lag_deg = _controller_lag_deg(pid, cycling.period_s) if pid else None
     sine = not cycle or cycle["harmonics"] < _SINE
@@ -106,10 +159,13 @@ def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
         why = "It grows until OP meets a limit, as an unstable loop's cycle does."
         return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg, ("saturation", "valve_sizing"))
 
-    width = skirts(cycling.spectrum, peak.period) if cycling.steady else math.inf
-    if width < (_NO_SKIRTS if peak.cycles > 40 else _SKIRTS):
+    spell = cycling if cycling.steady else _longest_spell(cycling)
+    if spell and spell.forced:
+        # Friction that went unseen makes such a line too, with harmonics, wherever something integrates.
+        if not sine and (loop.spec.type == "level" or (lag_deg or 0) > 25):
+            return None
         why = "It is one steady line in the spectrum, and the loop does not amplify the noise beside it."
-        return _external(cycling, 0.8 if sine else 0.6, why, {"skirts": width}) if cycle else None
+        return _external(cycling, 0.8 if sine else 0.6, why, {"skirts": spell.skirts}) if cycle else None
     if lag_deg is None:
         return None
     if needed_s := _too_slow(cycling, lag_deg):
@@ -119,16 +175,36 @@ def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
         )
         evidence = {"controller_lag_deg": lag_deg, "delay_needed_s": needed_s}
         return _external(cycling, 0.6, why, evidence) if cycle else None
-    if not sine or not cycling.rings:
+    # A flow has no lag long enough to make up the rest of the half turn; a steady spell is no resonance.
+    lags_s = (180 - lag_deg) / 360 * cycling.period_s
+    if not sine or not cycling.rings or (loop.spec.type == "flow" and lags_s > 4 * _longest_delay_s(cycling)):
         return None
-    if not cycling.steady and peak.waver > 0.35:
+    if peak.waver > 0.35 and not (spell and spell.peak.waver < 0.15):
         why = f"Its swing waxes and wanes as a resonance's does, with a damping of {peak.damping:.2f}."
         return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg)
     # Friction gives a steady swing too, but only through integral action.
-    if lag_deg < 20 and width > _SKIRTS:
+    if lag_deg < 20 and cycling.steady and peak.purity > 0.95:
         why = "It is a clean sine that OP follows almost in phase, as when the gain is at its limit."
         return _own(cycling, 0.55, why, pid, lag_deg)
     return None
+
+
+def _longest_spell(cycling: Cycling) -> Cycling | None:
+    """A cycle that comes and goes, seen only while it lasted."""
+    loop, cycle = cycling.loop, cycling.cycle
+    if not cycle or cycle["fraction"] > 0.9:
+        return None
+    start_s, end_s = max(cycle["spans"], key=lambda span: span.end_s - span.start_s)
+    inside = loop.mask([Span(start_s + cycling.period_s, end_s - cycling.period_s)]) & loop.good
+    if np.count_nonzero(inside) * loop.step_s < 15 * cycling.period_s:
+        return None
+    spectrum = Spectrum.of(loop.error, inside)
+    peak = find_resonance(spectrum, cycling.period_s / loop.step_s)
+    return replace(cycling, spectrum=spectrum, peak=peak) if peak else None
+
+
+def _longest_delay_s(cycling: Cycling) -> float:
+    return cycling.settings.longest_delay_s or _LONGEST_DELAY_S.get(cycling.loop.spec.type, math.inf)
 
 
 def _controller_lag_deg(pid: PID, period_s: float) -> float:
@@ -137,13 +213,12 @@ def _controller_lag_deg(pid: PID, period_s: float) -> float:
 
 def _too_slow(cycling: Cycling, lag_deg: float | None) -> float | None:
     """The dead time that the process would need to cycle of itself, if that is more than it can have."""
-    longest_s = cycling.settings.longest_delay_s or _LONGEST_DELAY_S.get(cycling.loop.spec.type, math.inf)
     # Where the integral rules, a sticky valve needs no dead time at all.
     if lag_deg is None or lag_deg > 45:
         return None
     # The dominant lag or the integrator gives a quarter of a turn at most.
     needed_s = (90 - lag_deg) / 360 * cycling.period_s
-    return needed_s if needed_s > longest_s else None
+    return needed_s if needed_s > _longest_delay_s(cycling) else None
 
 
 def _bounces_off_a_limit(cycling: Cycling) -> bool:
@@ -207,7 +282,7 @@ def _own(
 
 
 def _panels(cycling: Cycling) -> list[Panel]:
-    if not cycling.charts:
+    if not cycling.context.charts:
         return []
     spectrum, step_s = cycling.spectrum, cycling.loop.step_s
     periods_s = spectrum.size * step_s / spectrum.centres

@@ -41,11 +41,10 @@ from loopmonitor_tuning._advice._result import Advice
 from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import configured_pid
-from loopmonitor_tuning._analysis import SENSOR_FAULTS, VALVE_FAULTS
 from loopmonitor_tuning._feedback import under_feedback
 from loopmonitor_tuning._model_panels import current_panel, model_panel
 from loopmonitor_tuning._settings import IdentificationSettings
-from loopmonitor_tuning._study import Study, facts_of, study
+from loopmonitor_tuning._study import SENSOR_FAULTS, VALVE_FAULTS, Study, facts_of, refusal, study
 
 _TUNING_FLAGS = ("kc", "ti", "td", "ms", "controller", "system")
 _CHECKS = ("kpi", "oscillation", "valve")
@@ -139,10 +138,9 @@ def identify_file(file: Path, flags: Mapping[str, Any], plugins: Plugins) -> Ide
         span for outcome in outcomes.values() for span in outcome.exclude
     )
     cycling = _cycling(file, loop) if test == "cycling" else None
-    given = None
-    if valve or cycling:
-        reason = "the valve does not follow OP" if valve else "a cycling test shows one frequency only"
-        given = Identification(None, reason)
+    given = refusal(loop, outcomes)
+    if cycling and not valve:
+        given = Identification(None, "a cycling test shows one frequency only")
     found = study(loop, seen, closed, settings, tuning, given)
 
     noise = outcomes.get("kpi", Outcome()).shared.get("noise")
@@ -152,7 +150,7 @@ def identify_file(file: Path, flags: Mapping[str, Any], plugins: Plugins) -> Ide
     elif cycling and not valve:
         models = _models_that_cycle(cycling)
         advice = advise(models[0], models, None, facts, tuning)
-    if advice and sensor and closed.any():
+    if advice and sensor and sensor.code == "frozen_sensor":
         advice = replace(advice, found=Recommendation(None, "repair the sensor first"))
     warnings = [*loop.notes, *found.current.notes]
     warnings += [f"{diagnosis_title(fault.code)}: {fault.summary}" for fault in (valve, sensor) if fault]

@@ -14,6 +14,7 @@ from loopmonitor_tuning._settings import IdentificationSettings
 
 #: An integral time of this many times all the process's lags leaves a creeping tail, whatever Ms is.
 _CREEPING = 4.0
+_IDLE_MS = 1.065
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +24,13 @@ class Judged:
     process: Model
     pid: PID
     margins: Margins
+    settings_sure: bool
 
     @classmethod
     def of(cls, model: Model, current: Current) -> Judged | None:
         process, pid = current.seen(model), current.acting
-        return cls(process, pid, margins(process, pid)) if pid else None
+        sure = current.source != "estimated" or bool(current.estimate and current.estimate.fit > 0.93)
+        return cls(process, pid, margins(process, pid), sure) if pid else None
 
     @property
     def ms(self) -> float:
@@ -53,7 +56,7 @@ def aggressive(
     if judged.ms <= settings.aggressive_ms:
         return None
     least = min(true_ms(model, judged.pid) for model in advice.models)
-    if least <= min(FRAGILE_MS, settings.aggressive_ms) and not rings:
+    if not rings and (least <= min(FRAGILE_MS, settings.aggressive_ms) or not judged.settings_sure):
         return None
     period = format_duration(judged.period_s)
     if not judged.margins.stable or judged.ms > 20:
@@ -84,7 +87,9 @@ def sluggish(judged: Judged, advice: Advice, slow: bool, settings: Identificatio
         return None
     ratio = advice.potential or 1.0
     # With no integral action the error after a load never ends, which may be just what was wanted.
-    if ti_s is None or (ratio < settings.sluggish_ratio and not slow):
+    # Where the data leaves the dead time open the ratio is small, so a loop that is all but idle counts too.
+    idle = judged.ms < _IDLE_MS and ratio >= 1.5
+    if ti_s is None or not (ratio >= settings.sluggish_ratio or slow or idle):
         return None
     summary = "The tuning is sluggish: the loop takes far longer over an upset than it needs to."
     if ratio >= 1.5:

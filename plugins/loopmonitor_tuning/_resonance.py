@@ -92,7 +92,7 @@ def find_resonance(spectrum: Spectrum, near_period: float | None = None) -> Reso
     peak, below, above = spectrum.level(bins, 0.07), *spectrum.level(np.outer([1 / flank, flank], bins), 0.15)
     heights = peak / np.sqrt(below) / np.sqrt(above)
     # A band of few bins is high by chance more often.
-    merit = np.log(np.minimum(heights, 2 * peak / np.maximum(below, above))) - 3 / np.sqrt(0.1 * bins + 1)
+    merit = np.log(np.minimum(heights, 3 * peak / np.maximum(below, above))) - 3 / np.sqrt(0.1 * bins + 1)
     best = int((peak if near_period else merit).argmax())
     if not near_period and merit[best] < math.log(1.3):
         return None
@@ -152,7 +152,9 @@ def skirts(spectrum: Spectrum, period: float) -> float:
     cycles = line + 2 * (after - before) / (before + 2 * peak + after + 1e-300)  # exact for a Hann window
     time = np.linspace(0.0, 1.0, size, endpoint=False)
     waves = np.stack([np.cos(2 * np.pi * cycles * time), np.sin(2 * np.pi * cycles * time)])
-    waves = np.vstack([waves, waves * (time - 0.5)]) * spectrum.present  # the last two trim its frequency
+    cosine, sine = waves @ (spectrum.error * np.sin(np.pi * time) ** 2)
+    trim = (sine * waves[0] - cosine * waves[1]) * (time - 0.5) / (math.hypot(cosine, sine) + 1e-300)
+    waves = np.vstack([waves, trim]) * spectrum.present  # the last corrects the frequency
     weighted = waves * np.sin(np.pi * time) ** 2
     rest = spectrum.error - np.linalg.lstsq(weighted @ waves.T, weighted @ spectrum.error)[0] @ waves
     power = Spectrum.of(rest, np.ones(size, dtype=bool)).power

@@ -27,7 +27,7 @@ class IdentificationSettings(Section):
         1.16, ge=1, description="Ms down to 1.2 is usual; the rest is room for the error of the model."
     )
     sluggish_ratio: float = Field(
-        3.0, gt=1, description="A sluggish loop leaves at least this many times the error of a safe retune."
+        4.0, gt=1, description="A sluggish loop leaves at least this many times the error of a safe retune."
     )
     ringing_damping: float = Field(
         0.2, gt=0, lt=1, description="With no model: loops at Ms 2 have a damping of 0.3 or more."
