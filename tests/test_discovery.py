@@ -74,6 +74,7 @@ def test_what_an_engineer_pairs_at_a_glance(name, tags):
         ["FT101.PV", "FT101.OUT"],
         ["FIC101.PV", "FIC101.SP"],
         ["Scale.Input", "Scale.Output"],
+        ["A.MaxPV", "A.MaxCV", "A.PV_HI_LIM", "A.OUT_HI_LIM", "PV_LO", "OP_LO"],
         ["FIC-1/AO1/PV.CV", "FIC-1/AO1/SP.CV", "FIC-1/AO1/OUT.CV"],
     ],
 )

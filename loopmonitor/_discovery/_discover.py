@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from loopmonitor._data import TagInfo
 from loopmonitor._discovery._kinds import instrument, loop_type
-from loopmonitor._discovery._plain import pair_by_words
+from loopmonitor._discovery._plain import names_a_measurement, pair_by_words
 from loopmonitor._discovery._roles import ROLE_OF, assign_roles, split_prefix, split_suffix, squash
 from loopmonitor._errors import InputError
 from loopmonitor._settings import LoopSpec
@@ -92,7 +92,7 @@ def _is_measurement(path: str) -> bool:
     if split := split_suffix(path):
         return ROLE_OF[split[1]] == "pv"
     tag = instrument(path)
-    return tag.role in ("pv", "controller") if tag else loop_type(path) != "other"
+    return tag.role in ("pv", "controller") if tag else names_a_measurement(path)
 
 
 def _splitter(pattern: str) -> Split:

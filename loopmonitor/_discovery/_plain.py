@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from loopmonitor._discovery._kinds import TYPE_OF, words_of
-from loopmonitor._discovery._roles import ROLE_OF, assign_roles, squash
+from loopmonitor._discovery._roles import ABOUT_A_SIGNAL, ROLE_OF, assign_roles, squash
 
 _ROLE_WORDS = {
     "mode": {"mode"},
@@ -16,8 +17,9 @@ _ROLE_WORDS = {
     "op": {"valve", "heater", "damper", "output", "op", "mv", "co", "ventil"},
     "pv": {"pv", "measured", "measurement", "actual"},
 }
-_FILLERS = {"control", "controller", "opening", "power", "duty", "command", "cmd", "value", "pct", "percent"}
-_SAYS_NO_PLACE = _FILLERS.union(TYPE_OF, *_ROLE_WORDS.values())
+_FILLERS = {"control", "controller", "opening", "power", "duty", "command", "cmd", "value"}
+_UNITS = {"pct", "percent", "deg", "degc", "degf", "bar", "kpa", "psi", "gpm", "lpm"}
+_SAYS_NO_PLACE = _FILLERS.union(_UNITS, TYPE_OF, *_ROLE_WORDS.values())
 
 
 class _Signal(NamedTuple):
@@ -30,15 +32,27 @@ def pair_by_words(names: Iterable[str]) -> list[tuple[str, dict[str, str]]]:
     """The loops that can be paired in only one way, each with the words that its signals share."""
     places: dict[str, list[_Signal]] = defaultdict(list)
     for name in names:
-        words = words_of(name)
-        kind = next((TYPE_OF[word] for word in reversed(words) if word in TYPE_OF), None)
-        role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
-        if words and words[-1] in TYPE_OF and role in (None, "op"):  # "heater temperature" is measured
-            role = "pv"
-        if role or kind:
-            place = " ".join(word for word in words if word not in _SAYS_NO_PLACE)
-            places[place].append(_Signal(name, role or "pv", "temperature" if "heater" in words else kind))
+        if signal := _read_words(name):
+            place = " ".join(word for word in words_of(name) if word not in _SAYS_NO_PLACE)
+            places[place].append(signal)
     return [(place, loop) for place, signals in places.items() for loop in _loops(signals)]
+
+
+def _read_words(name: str) -> _Signal | None:
+    words = [word for word in words_of(name) if word not in _UNITS]
+    # "Low pressure steam" is a place, but "pressure low" is an alarm.
+    if not words or not ABOUT_A_SIGNAL.isdisjoint(words[1:]):
+        return None
+    kind = next((TYPE_OF[word] for word in reversed(words) if word in TYPE_OF), None)
+    role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
+    if role == "op" and words[-1] in TYPE_OF:  # "heater temperature" is measured
+        role = "pv"
+    return _Signal(name, role or "pv", "temperature" if "heater" in words else kind) if role or kind else None
+
+
+def names_a_measurement(name: str) -> bool:
+    signal = _read_words(name)
+    return bool(signal and signal.kind and signal.role == "pv")
 
 
 def _loops(signals: list[_Signal]) -> list[dict[str, str]]:
@@ -55,7 +69,8 @@ def _loops(signals: list[_Signal]) -> list[dict[str, str]]:
 
 def bare_roles(names: Sequence[str]) -> dict[str, str]:
     """The names that are a role and no more (`pv`, `Setpoint`, `u`), by role."""
-    words = {word: name for name in reversed(names) if (word := squash(name)) in ROLE_OF}
+    unit = re.compile(rf"(?i)[ _](?:{'|'.join(_UNITS)})$")
+    words = {word: name for name in reversed(names) if (word := squash(unit.sub("", name))) in ROLE_OF}
     words.pop("input", None)  # a controller's input is the PV, but a process's input is the OP
     chosen = assign_roles(words)
     roles = {role: words[word] for role, word in chosen.items()}

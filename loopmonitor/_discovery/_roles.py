@@ -22,6 +22,11 @@ _WORDS = {
 }
 ROLE_OF = {word: role for role, words in _WORDS.items() for word in words.split()}
 
+# A signal's limits and settings are named after it, and would pair just as well: MaxPV and MaxCV.
+ABOUT_A_SIGNAL = frozenset(
+    "hi lo high low max min alarm alm limit lim range span status eu scale scaling sim trk".split()  # noqa: SIM905
+)
+
 # What historians and OPC servers add behind the signal's own name.
 _WRAPPER = re.compile(r"(?i)(?::LoggingTag_\d+|[.#/](?:value|f_cv|a_cv)|\s+valuey)$")
 _MODE_FIELD = re.compile(r"(?i)mode(?:_blk)?[./_](actual|target)$")
@@ -48,6 +53,8 @@ def split_suffix(name: str) -> tuple[str, str] | None:
     start = len(name) - len(field)
     for cut in (0, *[joint.end() for joint in _JOINT.finditer(field)][-3:]):
         if (word := squash(field[cut:])) in ROLE_OF:
+            if start and squash(field[:cut]) in ABOUT_A_SIGNAL:
+                return None
             return name[: start + cut].rstrip(" ./\\|:_-"), word
     return None
 
@@ -55,7 +62,7 @@ def split_suffix(name: str) -> tuple[str, str] | None:
 def split_prefix(name: str) -> tuple[str, str] | None:
     """The same for a role that comes first: `PV_FIC101`, `SP2`."""
     found = _ROLE_FIRST.fullmatch(name.strip())
-    if not found:
+    if not found or not ABOUT_A_SIGNAL.isdisjoint(re.split(r"[\W_]", name.lower())):
         return None
     loop = found[2] or found[3]
     return f"Loop {loop}" if loop.isdigit() else loop, found[1].lower()

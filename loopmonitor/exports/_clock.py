@@ -19,6 +19,8 @@ from loopmonitor.exports._reading import AmbiguousDatesError, Reading, quote
 from loopmonitor.exports._stamps import Stamps, read_stamps
 from loopmonitor.exports._zones import local_to_utc
 
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+
 _DAY = 86400
 _EXCEL_1970 = 25569
 _EPOCH_S = (3e8, 4.2e9)  # 1979 to 2103; no test runs for ten years
@@ -35,7 +37,7 @@ class Clock:
     columns: Sequence[Column] = ()
 
 
-def is_time(column: Column) -> bool:
+def _is_time(column: Column) -> bool:
     """Whether a column holds times, by its cells or else by its heading."""
     return column.kind == "stamp" or (column.kind != "text" and _is_time_word(column))
 
@@ -58,17 +60,21 @@ def time_columns(grid: Grid, reading: Reading) -> list[Column]:
     options = reading.options
     chosen = grid.named("time", reading)
     signals = {name.casefold() for name in (options.pv, options.sp, options.op, options.mode) if name}
-    found = [c for c in grid.columns if c.kind != "empty" and is_time(c) and c.name.casefold() not in signals]
+    found = [
+        c for c in grid.columns if c.kind != "empty" and _is_time(c) and c.name.casefold() not in signals
+    ]
     found.sort(
         key=lambda c: (
             c.kind != "stamp",
             c.word in _words.DATE,
             c.name == "T",
             "utc" not in c.heading.lower(),
+            _words.TIME.index(c.word) if c.word in _words.TIME else len(_words.TIME),
         )
     )
     if not chosen and not found:
         found = [c for c in grid.columns[:1] if c.kind == "number" and _OTHER_TIMES.search(c.name)]
+        found += [c for c in grid.columns if c.kind == "text" and _is_time_word(c)]
     if not (main := chosen or next(iter(found), None)):
         return []
     parts = [main]
@@ -141,7 +147,7 @@ def _is_text(column: Column) -> bool:
             and all(re.fullmatch(r"20[0-9]{2}[01][0-9][0-3][0-9]([0-9]{6})?", c) for c in cells)
             and (len(cells[0]) > 8 or column.word in _words.DATE)
         )
-    return not column.clock
+    return not column.clock and not re.fullmatch(r"[\d.,]+ ?(ms|s|sec|min|h)", column.cell(0))
 
 
 def _read_one(
@@ -161,6 +167,11 @@ def _date_order(stamps: dict[Column, Stamps], reading: Reading) -> str:
     if not doubtful:
         return "ymd"
     example = next(iter(doubtful))
+    if any(day and day.days and not day.in_doubt for own in stamps.values() for day in own.days):
+        reading.warn(
+            f"some dates are spelt like {quote(example)} and some otherwise. Excel does that when it takes "
+            "days for months, and then the others are wrong: check the time span."
+        )
     order: str | None = reading.options.date_order
     if order:
         if wrong := [text for text, day in doubtful.items() if order not in day.days]:
@@ -198,7 +209,10 @@ def _from_stamps(stamps: Stamps, order: str, reading: Reading, *, alone: bool) -
             return Clock(seconds, "utc" if np.isfinite(offset).any() else "elapsed")
         return Clock(_unwrapped(seconds, stamps.wrap_s), "elapsed")
     wall = start * _DAY + stamps.seconds
-    if (zone := next((day.zone for day in days if day and day.zone), "")) and not reading.options.timezone:
+    if (zone := next((day.zone for day in days if day and day.zone), "")) and reading.options.timezone in (
+        None,
+        "UTC",
+    ):
         raise reading.error(
             f"the zone {zone} is not one place; name it with {setting('timezone', 'Area/City')}"
         )
@@ -265,6 +279,18 @@ def _snapped(days: Floats) -> Floats:
     off = np.nanmax(np.abs(seconds - np.round(seconds)), initial=0)
     coarse = not (np.abs(np.round(days, 5) - days) > 1e-10).any()
     return np.round(seconds, 0 if off < 0.045 or coarse else 3)
+
+
+def calendar_clock(columns: Sequence[Column], grid: Grid, reading: Reading) -> Clock:
+    """A time in five or six columns of numbers, from the year down."""
+    found = {column.word: read_cells(column, grid, reading).value for column in columns}
+    year, month, day, hour, minute, second = (found.get(word, np.zeros(grid.rows)) for word in CALENDAR)
+    real = (year >= 1900) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    months = np.where(real, 12 * (year - 1970) + month - 1, 0).astype(np.int64).astype("datetime64[M]")
+    seconds = (
+        months.astype("datetime64[s]").astype(float) + (day - 1) * _DAY + 3600 * hour + 60 * minute + second
+    )
+    return Clock(np.where(real, seconds, np.nan), "wall", columns)
 
 
 def wincc_clock(column: Column, grid: Grid, reading: Reading) -> Clock:

@@ -40,7 +40,7 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
         rows = _head_rows(lines, delimiter, reading)
         given = reading.options.header_row
         header = find_header(rows, given - 1 if given else None)
-        if len(lines) < count or (header and header.first_data < count // 2):
+        if len(lines) < count or (header and header.first_data < count // 2 and _is_timed(header, rows)):
             break
     if _is_transposed(rows):
         reading.note("Each row is a tag and each column a time.")
@@ -52,6 +52,8 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
             warn_cut_short(cut, reading)
 
     body = [row for row in rows[header.first_data :] if any(row)]
+    if delimiter == " ":
+        header = _with_date_column(header, body[0])
     width = _width(header, body, reading)
     cells = chain(*(row[:COLUMNS_SEEN] for row in body[:120]), *body[:3])
     decimal = "." if from_sheet else reading.options.decimal or shown_mark(cells)
@@ -78,6 +80,14 @@ def _first_lines(block: bytes, count: int) -> list[bytes]:
     for _ in range(count):
         end = block.find(b"\n", end) + 1 or len(block)
     return block[:end].splitlines()
+
+
+def _is_timed(header: Header, rows: Sequence[Row]) -> bool:
+    """A table with neither stamps nor a time column may be a list of tags above the real one."""
+    words = {squash(_words.split_units(name)[0]) for name in header.names[:COLUMNS_SEEN]}
+    return not words.isdisjoint(_words.TIME) or "stamp" in map(
+        kind_of, rows[header.first_data][:COLUMNS_SEEN]
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -170,10 +180,20 @@ def _why_no_data(rows: Sequence[Row]) -> str:
     return f"no row holds a time or a number; the last looked at reads {quote(' '.join(filled[-1]))}"
 
 
+def _with_date_column(header: Header, row: Row) -> Header:
+    """Split at its spaces, a stamp becomes two columns under one name."""
+    stamps = [i for i, cell in enumerate(row[:COLUMNS_SEEN]) if kind_of(cell) == "stamp"]
+    if len(row) != len(header.names) + 1 or len(stamps) != 2 or header.line is None:
+        return header
+    return Header(
+        header.line, header.first_data, [*header.names[: stamps[0]], "date", *header.names[stamps[0] :]]
+    )
+
+
 def _width(header: Header, body: Sequence[Row], reading: Reading) -> int:
     usual = Counter(map(len, body)).most_common(1)[0][0]
-    stamps = sum(kind_of(cell) == "stamp" for cell in body[0][:COLUMNS_SEEN])
-    if header.line is None or (stamps > 1 and 2 * stamps >= min(usual, COLUMNS_SEEN)):
+    pairs = usual > 3 and all(kind_of(cell) == "stamp" for cell in body[0][:COLUMNS_SEEN:2])
+    if header.line is None or pairs:  # a tag's name may stand over its times, and nothing over its values
         return max(usual, len(body[0]), len(header.names))
     if 2 * sum(any(map(clean, row[len(header.names) :])) for row in body) > len(body):
         raise reading.error(

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 from loopmonitor._discovery import squash
 from loopmonitor.exports import _words
@@ -31,67 +32,70 @@ class Header:
     descriptions: Row = ()
 
 
+class _Choice(NamedTuple):
+    score: int
+    block: Sequence[int]
+    line: int | None
+    first_data: int
+
+
 def find_header(rows: Sequence[Row], given: int | None) -> Header | None:
     """The header of cleaned `rows`, with the names in row `given` if that is known. None with no data."""
     kinds = [[kind_of(cell) for cell in row[:COLUMNS_SEEN]] for row in rows]
     start = 0 if given is None else given + 1
-    data = [False] * start + _data_rows(rows[start:], kinds[start:])
-    if given is not None:
-        return (
-            _describe(rows, [given, *range(start, data.index(True))], given, data.index(True))
-            if any(data)
-            else None
-        )
+    count = Counter(place for row in kinds[start:] for place in enumerate(row))
+    choices = []
+    for kind in ("stamp", "number"):
+        most = max((n for (_, own), n in count.items() if own == kind), default=0)
+        keys = sorted(column for (column, own), n in count.items() if own == kind and n > 0.3 * most)
+        data = [i >= start and _is_data(rows[i], own, keys, kind) for i, own in enumerate(kinds)]
+        if any(data):
+            first = data.index(True)
+            choice = (
+                _best(rows, kinds, data) if given is None else _Choice(0, range(given, first), given, first)
+            )
+            choices.append(
+                (choice.score, data[choice.first_data :].count(True) * (1 + (kind == "stamp")), choice)
+            )
+    return _describe(rows, *max(choices, key=lambda each: each[:2])[2][1:]) if choices else None
 
-    best: tuple[int, list[int], int | None, int] | None = None
+
+def _is_data(row: Row, kinds: Sequence[Kind], keys: Sequence[int], kind: str) -> bool:
+    """Whether a row has a time where the table has its times, or numbers where it has numbers."""
+    cells = [kinds[column] for column in keys if column < len(row) and row[column]]
+    if kind == "stamp" or kind not in cells:
+        return kind in cells
+    if squash(_words.split_units(row[0])[0]) in _words.TIME:  # `t,101,102` is a header
+        return False
+    return cells[0] == "number" or 2 * cells.count("number") > len(cells)
+
+
+def _best(rows: Sequence[Row], kinds: Sequence[Sequence[Kind]], data: Sequence[bool]) -> _Choice:
+    """Of the rows above each run of data, up to the first long run, the one most like a header."""
+    choices = []
     above: list[int] = []
     for is_data, run in groupby((i for i, row in enumerate(rows) if any(row)), key=data.__getitem__):
         lines = list(run)
         if not is_data:
             above = lines
             continue
-        scores = {line: _score(rows[line], kinds[line]) for line in above}
-        line = max(scores, key=scores.__getitem__, default=None)
-        score = 0 if line is None else scores[line]
-        if best is None or score > best[0]:
-            best = score, above, line, lines[0]
+        own = [_Choice(_score(rows[line], kinds[line]), above, line, lines[0]) for line in above]
+        choices += own or [_Choice(0, (), None, lines[0])]
         if len(lines) >= _SURELY_DATA:
             break
-    return None if best is None else _describe(rows, *best[1:])
-
-
-def _data_rows(rows: Sequence[Row], kinds: Sequence[Sequence[Kind]]) -> list[bool]:
-    """Rows with a time where the table has its times; failing that, with numbers where it has numbers."""
-    count = Counter(place for row in kinds for place in enumerate(row))
-    most = {
-        kind: max((n for (_, k), n in count.items() if k == kind), default=0) for kind in ("stamp", "number")
-    }
-    kind = "stamp" if most["stamp"] > 0.5 * most["number"] else "number"
-    keys = sorted(column for (column, k), n in count.items() if k == kind and n > 0.3 * most[kind])
-    found = []
-    for row, row_kinds in zip(rows, kinds, strict=True):
-        cells = [row_kinds[column] for column in keys if column < len(row) and row[column]]
-        if kind == "stamp":
-            found.append("stamp" in cells)
-        else:  # `t,101,102` is a header
-            named = bool(cells) and squash(_words.split_units(row[0])[0]) in _words.TIME
-            found.append(
-                bool(cells)
-                and not named
-                and "number" in cells
-                and (cells[0] == "number" or 2 * cells.count("number") > len(cells))
-            )
-    return found
+    return max(choices, key=lambda choice: choice.score)
 
 
 def _score(row: Row, kinds: Sequence[Kind]) -> int:
+    """A header has many different names, and among them tags and the words that head columns."""
+    if "stamp" in kinds:
+        return 0
     texts = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "text"]
     distinct = set(texts)
-    known = sum(map(is_known, texts))
     return (
-        len(distinct) + 3 * known + sum(bool(_TAG_LIKE.fullmatch(cell[:80])) for cell in distinct)
-        if sum(map(bool, row)) > 1 or known
-        else min(len(distinct), 1)
+        len(distinct)
+        + 3 * sum(map(is_known, texts))
+        + sum(bool(_TAG_LIKE.fullmatch(c[:80])) for c in distinct)
     )
 
 

@@ -11,13 +11,14 @@ from loopmonitor._data import Samples
 from loopmonitor._discovery import bare_roles, discover, squash
 from loopmonitor._text import listing
 from loopmonitor.exports import _words
-from loopmonitor.exports._clock import Clock, read_clocks, time_columns, wincc_clock
+from loopmonitor.exports._clock import CALENDAR, Clock, calendar_clock, read_clocks, time_columns, wincc_clock
 from loopmonitor.exports._grid import Column, Grid, find_name
 from loopmonitor.exports._long import long_layout, read_long
 from loopmonitor.exports._numbers import settle_decimal
 from loopmonitor.exports._options import setting
+from loopmonitor.exports._paired import paired_columns, read_paired
 from loopmonitor.exports._reading import Reading, quote
-from loopmonitor.exports._wide import Tag, paired_columns, read_paired, read_wide
+from loopmonitor.exports._wide import Tag, read_wide
 
 _CHOSEN = ("pv", "sp", "op", "mode")
 _MODE_FLAGS = ("auto", "autact", "manual", "manact", "swm")  # their names say what 1 means
@@ -28,8 +29,8 @@ def read_grid(grid: Grid, reading: Reading) -> list[Tag]:
     options = reading.options
     one_clock = options.time or options.sample_time or options.tag_column
     is_long = grid.having(_words.TAG) and len(grid.having(_words.VALUE)) == 1
-    if not one_clock and not is_long and (sets := paired_columns(grid)):
-        tags = read_paired(sets, grid, reading)
+    if not one_clock and not is_long and (pairs := paired_columns(grid)):
+        tags = read_paired(pairs, grid, reading)
     else:
         times = time_columns(grid, reading)
         layout = long_layout(grid, times, reading)
@@ -46,7 +47,8 @@ def _clock(times: list[Column], grid: Grid, reading: Reading) -> Clock:
     options = reading.options
     if options.sample_time and not options.time:
         if times:
-            reading.note(f"Column {quote(times[0].name)} was not used, as a sample time was given.")
+            tell = reading.warn if times[0].kind == "stamp" else reading.note
+            tell(f"The times in column {quote(times[0].name)} were not used, as a sample time was given.")
             grid.columns = [column for column in grid.columns if column not in times]
         return Clock(options.sample_time * np.arange(grid.rows, dtype=np.float64), "elapsed")
     if not options.time and grid.having(["varname"]) and (fine := grid.having(["timems"])):
@@ -55,6 +57,8 @@ def _clock(times: list[Column], grid: Grid, reading: Reading) -> Clock:
         spelt = len(times[0].strings()[1]) if times else 0
         if len(np.unique(clock.seconds)) >= 0.9 * spelt and np.isfinite(clock.seconds).any():
             return clock
+    if not options.time and len(parts := grid.having(CALENDAR)) >= 5 and parts[0].kind == "number":
+        return calendar_clock(parts, grid, reading)
     if not times:
         raise reading.error(
             f"none of its columns ({listing([quote(c.name) for c in grid.columns])}) holds times; name "

@@ -36,7 +36,7 @@ def timed_rows(clock: Clock, has_data: Mask, grid: Grid, reading: Reading, *, sh
     timed = np.isfinite(clock.seconds)
     if not clock.columns:
         return timed
-    column = clock.columns[-1] if len(clock.columns) == 2 else clock.columns[0]
+    column = clock.columns[0]
     for row in np.flatnonzero(~timed)[-20:]:
         if CUT_SHORT.search(text := clock.columns[0].cell(int(row))):
             warn_cut_short(text, reading)
@@ -87,6 +87,7 @@ class Timeline:
     def order(self, clock: Clock, rows: Rows, same: Same) -> tuple[Rows, Floats]:
         """Those of `rows` to keep, oldest first, and their times in UTC or elapsed seconds."""
         time = clock.seconds[rows]
+        self.counts["rows"] += len(rows)
         steps = np.diff(time)
         if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
             rows, time = rows[::-1], time[::-1]
@@ -148,8 +149,8 @@ class Timeline:
             0,
         )
         # Many repeats with values of their own: the clock is coarser than the sampling.
-        if tick and len(repeat) >= max(0.15 * len(time), 3) and not copy.all():
-            if len(distinct) < 2 or np.median(np.diff(distinct)) < 1.5 * tick:
+        if len(repeat) >= max(0.15 * len(time), 3) and not copy.all():
+            if len(distinct) > 1 and np.median(np.diff(distinct)) < 1.5 * tick:
                 self.first["spread"] = max(self.first.get("spread", 0), tick)
                 return rows, _spread(time, tick)
             self._count("shared", time[repeat[~copy]])
@@ -180,11 +181,15 @@ class Timeline:
                 f"again with other values; they were left out.{hint}"
             )
         if count := self.counts["shared"]:
-            reading.warn(
+            text = (
                 f"{count:,} samples share their time with another of other value, from "
                 f"{when(self.first['shared'])}. If a column tells their tags apart, give "
-                f"{setting('tag_column', 'COLUMN')}."
+                f"{setting('tag_column', 'COLUMN')}; if the clock is too coarse, "
+                f"{setting('sample_time', 'SECONDS')}."
             )
+            if count > 0.6 * self.counts["rows"]:
+                raise reading.error(text)
+            reading.warn(text)
         if tick := self.first.get("spread"):
             cause = (
                 "the times have no seconds, as when Excel saves a CSV"

@@ -1,18 +1,17 @@
-"""Tables with a column for each tag: under one clock, or each beside a time column of its own."""
+"""Tables with a column for each tag under one clock."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from loopmonitor._data import Floats, Mask, Samples, TagInfo
 from loopmonitor._discovery import split_suffix, squash
 from loopmonitor.exports import _words
-from loopmonitor.exports._clock import Clock, is_time, read_clocks
+from loopmonitor.exports._clock import Clock
 from loopmonitor.exports._grid import Column, Grid
 from loopmonitor.exports._numbers import Cells, read_cells
 from loopmonitor.exports._quality_columns import good_rows, only_good
@@ -22,61 +21,7 @@ from loopmonitor.exports._timeline import Rows, Same, Timeline, timed_rows
 Tag = tuple[TagInfo, Samples]
 
 _QUALITY_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:quality|status|confidence|validity|q)")
-_TIME_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:time ?stamp|date ?time|time|zeit|x)")
-_VALUE_OF = re.compile(r"(?i)(.+?)[ ._/:-]+(?:valuey|value|wert|y)")
 _COUNTERS = ("", "id", "index", "row", "no", "nr", "header", "unnamed0", "marker", "millitm")
-
-
-def paired_columns(grid: Grid) -> list[tuple[Column, list[Column]]]:
-    """Each time column with the columns that it times; none unless several times each have their own."""
-
-    def is_clock(column: Column) -> bool:
-        own = _TIME_OF.fullmatch(column.name)
-        return is_time(column) or bool(own and squash(own[1]) in stems)
-
-    stems = {squash(found[1]) for column in grid.columns if (found := _VALUE_OF.fullmatch(column.name))}
-    stems |= {column.word for column in grid.columns}
-    columns = grid.columns
-    clocks = [i for i, column in enumerate(columns) if is_clock(column)]
-    if len(clocks) < 2 or len({columns[i].kind for i in clocks} - {"empty"}) > 1:
-        return []
-    if columns[clocks[0]].kind == "number" and len({columns[i].word for i in clocks}) == len(clocks):
-        clocks = [i for i in clocks if columns[i].word != "t"]  # `time, T` is a time and a temperature
-    # KEPServerEX writes each value before its time.
-    shift = int(
-        all(i and _stem(columns[i - 1].name) == _stem(columns[i].name) != columns[i - 1].name for i in clocks)
-    )
-    edges = [i - shift for i in clocks] + [len(columns)]
-    sets = [
-        (columns[i], columns[a:i] + columns[i + 1 : b])
-        for i, a, b in zip(clocks, edges, edges[1:], strict=False)
-    ]
-    own = [(clock, others) for clock, others in sets if any(c.kind != "empty" for c in others)]
-    return own if sum(bool(others) for _, others in sets) > 1 else []
-
-
-def _stem(name: str) -> str:
-    found = _VALUE_OF.fullmatch(name) or _TIME_OF.fullmatch(name)
-    return found[1] if found else name
-
-
-def read_paired(sets: Sequence[tuple[Column, list[Column]]], grid: Grid, reading: Reading) -> list[Tag]:
-    reading.note("Each tag has a time column of its own.")
-    timeline = Timeline(reading)
-    clocks = read_clocks([[clock] for clock, _ in sets], grid, reading)
-    tags = []
-    for clock, (time, columns) in zip(clocks, sets, strict=True):
-        for column in columns:
-            if column.word in ("", *_words.VALUE) and column.kind != "empty":
-                unnamed = time.word in ("", *_words.TIME, *_words.DATE)
-                column.name = column.group if unnamed else _stem(time.name)
-                column.word = squash(column.name)
-            elif not split_suffix(column.name) or split_suffix(_stem(column.name)):
-                column.name = _stem(column.name)
-        tags += _read_columns(clock, columns, grid, timeline, shared=False)
-    if clocks:
-        timeline.report(replace(clocks[0], columns=clocks[0].columns[:1]))
-    return tags
 
 
 def read_wide(clock: Clock, grid: Grid, reading: Reading) -> list[Tag]:
@@ -89,10 +34,26 @@ def read_wide(clock: Clock, grid: Grid, reading: Reading) -> list[Tag]:
         and column.kind != "stamp"
         and (column.word not in _COUNTERS or column.word in chosen)
     ]
+    _refuse_second_header(clock, columns, grid, reading)
     _name_by_group(columns)
-    tags = _read_columns(clock, columns, grid, timeline, shared=True)
+    tags = read_columns(clock, columns, grid, timeline, shared=True)
     timeline.report(clock)
     return tags
+
+
+def _refuse_second_header(clock: Clock, columns: Sequence[Column], grid: Grid, reading: Reading) -> None:
+    """Files pasted together may repeat their header, but under another header are other tags."""
+    timed = np.isfinite(clock.seconds)
+    above_data = ~timed & (np.cumsum(timed) < np.count_nonzero(timed))
+    for row in np.flatnonzero(above_data)[:200].tolist():
+        for column in columns[:20]:
+            cell = column.cell(row)[:500]
+            own = cell.casefold() in (column.heading.casefold(), column.description.casefold())
+            if column.kind == "number" and not own and split_suffix(cell):
+                raise reading.error(
+                    f"another table begins at {grid.place(row, column)} ({quote(cell)}); "
+                    "save each as a file of its own, and audit their folder"
+                )
 
 
 def _name_by_group(columns: Sequence[Column]) -> None:
@@ -110,7 +71,7 @@ def _name_by_group(columns: Sequence[Column]) -> None:
             column.name = column.heading
 
 
-def _read_columns(
+def read_columns(
     clock: Clock, columns: Sequence[Column], grid: Grid, timeline: Timeline, *, shared: bool
 ) -> list[Tag]:
     reading = timeline.reading
@@ -141,7 +102,7 @@ def _qualities(
 ) -> dict[Column, Mask | None]:
     """The value columns, each with its good rows. A lone `Quality` speaks for the whole row."""
     good: dict[Column, Mask | None] = {}
-    by_name = {_stem(column.name).casefold(): column for column in columns}
+    by_name = {_words.tag_in(column.name).casefold(): column for column in columns}
     bare = [column for column in columns if column.word in _words.QUALITY]
     verdicts = []
     for column in columns:
@@ -150,7 +111,8 @@ def _qualities(
         if owner or column in bare:
             owners = [owner] if owner else list(columns) if len(bare) == 1 else list(good)[-1:]
             # A numeric `Status` among the tags is as likely a pump's as a sample's.
-            a_tag = column.word.endswith("status") and column.kind == "number" and not reading.options.quality
+            of_a_signal = reading.options.quality or (owner and split_suffix(owner.name))
+            a_tag = column.word.endswith("status") and column.kind == "number" and not of_a_signal
             if not a_tag and (mask := good_rows(column, timed, grid, reading)) is not None:
                 verdicts.append((owners, mask))
                 continue

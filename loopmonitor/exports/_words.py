@@ -24,7 +24,7 @@ TIME = _set(
 MILLISECONDS = _set("millitm millisecond milliseconds msec ms millis")
 TAG = _set(
     "tagname tag tagpath varname datasource pointname itemname name point item variable signal path "
-    "nodeid tagindex tagid sensor channel loop loopname controller тег 位号 タグ"
+    "nodeid tagindex tagid sensor channel loop loopname controller measurement тег 位号 タグ"
 )
 ATTRIBUTE = _set("attribute parameter param role field property signal variable")
 VALUE = _set(
@@ -73,6 +73,8 @@ _STAMP = re.compile(
     rf"|(?:\w{{3}} +\d\d? |\d+ days?,? )?{_CLOCK})"
     r"(?: ?[AaPp]\.? ?[Mm]\.?)?(?: ?[A-Z]{1,5})?(?: ?[-+]\d\d?:?\d{0,2})?(?: \d{4}| [A-Z]{3,4}|\[[\w/]+\])?"
 )
+TIME_OF = re.compile(r"(?i)(.{1,500}?)[ ._/:-]+(?:time ?stamp|date ?time|time|zeit)")
+VALUE_OF = re.compile(r"(?i)(.{1,500}?)[ ._/:-]+(?:valuey|value|wert)")
 _UNITS_BEHIND = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 
 Kind = Literal["empty", "number", "stamp", "text"]
@@ -107,7 +109,14 @@ def split_units(heading: str) -> tuple[str, str]:
         units = (found[2] or found[3] or "").strip()
         if not units.isdigit() and not split_suffix(units):
             return found[1], units
-    return heading, ""
+    name, _, units = heading.replace(" / ", ", ").replace(" in ", ", ").rpartition(", ")
+    return (name, units) if name and UNIT.fullmatch(units) else (heading, "")
+
+
+def tag_in(heading: str) -> str:
+    """`FIC101.PV Time` and `FIC101.PV ValueY` are both of FIC101.PV."""
+    found = VALUE_OF.fullmatch(heading) or TIME_OF.fullmatch(heading)
+    return found[1] if found else heading
 
 
 def is_known(heading: str) -> bool:

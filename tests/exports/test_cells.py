@@ -223,3 +223,41 @@ def test_a_plain_table(tmp_path):
         "lag_s": [None, 30],
         "grade": ["A", "B"],
     }
+
+
+def rows_of(line, count=20):
+    return "".join(
+        line.format(t=f"2026-03-14 08:00:{i:02}", d="2026-03-14", s=f"08:00:{i:02}", i=i) + "\n"
+        for i in range(count)
+    )
+
+
+@pytest.mark.parametrize(
+    ("head", "line"),
+    [
+        ("Time,A.PV,Batch start,A.OP", "{t},{i},2026-03-14 07:00:00,7"),
+        ("Time (UTC),Local time,A.PV,A.OP", "{t},{t},{i},7"),
+        ("time A.PV A.OP", "{t} {i} 7"),
+        ("year,month,day,hour,minute,second,A.PV,A.OP", "2026,3,14,8,0,{i},{i},7"),
+        ("Date,Time,A.PV,Date,Time,A.OP", "{d},{s},{i},{d},{s},7"),
+        ("Tag,Time,Value,Tag,Time,Value", "A.PV,{t},{i},A.OP,{t},7"),
+        ("A.PV,,,A.OP,,\nTime,Value,Quality,Time,Value,Quality", "{t},{i},Good,{t},7,Good"),
+        ("created,tag,timestamp,value", "2026-03-15 00:00:01,A.PV,{t},{i}\n2026-03-15 00:00:01,A.OP,{t},7"),
+        (rows_of("Pen {i},B{i}.PV,0,100", 200) + "\nTime,A.PV,A.OP", "{t},{i},7"),
+    ],
+    ids=lambda text: text[-25:],
+)
+def test_layouts_that_look_like_others(read, head, line):
+    export = read(f"{head}\n{rows_of(line)}")
+    assert (values(export, "A.PV"), values(export, "A.OP")) == (list(range(20)), [7] * 20)
+    assert export.samples["A.OP"].time.tolist() == list(range(1773475200, 1773475220))
+
+
+def test_a_second_table_below_the_first_is_refused(read):
+    with pytest.raises(InputError, match="another table begins at line 22"):
+        read("t,pv,op\n" + rows_of("{i},1,2") + "t,op,pv\n" + rows_of("10{i},2,1"))
+
+
+def test_a_clock_that_stands_still_is_refused(read):
+    with pytest.raises(InputError, match=r"share their time.*--sample-time"):
+        read("t,pv,op\n" + rows_of("1.77349E+12,{i},2"))
