@@ -78,12 +78,12 @@ def pade(dead_time_s: float, order: int = 3) -> tuple[Floats, Floats]:
 def characteristic_polynomial(model: Model, pid: PID, pade_order: int = 3) -> Floats:
     """The numerator of ``1 + L``, highest power first, with the dead time approximated."""
     numerator, denominator = _loop_polynomials(model, pid, pade_order)
-    return np.polyadd(denominator, numerator)
+    return np.polyadd(denominator, numerator).astype(float)
 
 
 def closed_loop_poles(model: Model, pid: PID, pade_order: int = 3) -> Complexes:
     """The roots of `characteristic_polynomial`, the least stable first."""
-    return np.sort_complex(np.roots(characteristic_polynomial(model, pid, pade_order)))[::-1]
+    return np.sort_complex(np.roots(characteristic_polynomial(model, pid, pade_order)))[::-1].astype(complex)
 
 
 def stable_gains(

@@ -59,6 +59,7 @@ def analyse_relay_test(
     t, y, u, setpoint, switched = _on_grid(t, pv, op, sp, relay)
     dt, monitoring = float(t[1] - t[0]), relay is not None
     cycles = find_cycles(switched, dt)
+    y = _without_spikes(y, cycles)
     steady = y[cycles.settled[0] : cycles.settled[-1]]
     if np.isfinite(steady).mean() < 0.5:
         raise RelayTestError("PV is missing for most of the last cycles")
@@ -83,7 +84,7 @@ def analyse_relay_test(
     notes: list[str] = []
     if monitoring:
         pid = _controller(switched, u, dt, cycles, pid, notes)
-    verdict = shape_factor(model, pid, amplitude / used.height) if monitoring and pid else None
+    verdict = shape_factor(model, pid) if monitoring and pid else None
     tuning, rule, unchecked = _suggest(found, dt, monitoring)
     if monitoring:
         # The cycle is the loop's, so the textbook formula gives the gain margin, not the process's gain.
@@ -149,6 +150,16 @@ def _on_grid(
     y[np.abs(grid - before) > 1.5 * dt] = np.nan
     setpoint = setpoint[rows][held]
     return grid, y, u[rows][held], setpoint if np.isfinite(setpoint).any() else None, switched[rows][held]
+
+
+def _without_spikes(pv: Floats, cycles: Cycles) -> Floats:
+    """Blank each lone sample that lies beyond both of its neighbours by half of PV's swing."""
+    cycling = pv[cycles.switches[0] : cycles.stop]
+    if not np.isfinite(cycling).any():
+        return pv
+    limit = 0.5 * np.ptp(np.nanquantile(cycling, [0.03, 0.97]))
+    usual = np.median([np.roll(pv, 1), pv, np.roll(pv, -1)], axis=0)
+    return np.where(np.abs(pv - usual) > limit, np.nan, pv)
 
 
 def _smoothed(fitted: Floats, residual: Floats, period: float) -> Floats:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmonitor.control._model import Model, transfer_of
 from loopmonitor.control._relay_cycles import Indices
@@ -59,7 +60,7 @@ class Record:
         return min(size for base in (2, 3, 5) for k in range(32) if (size := base << k) >= 2 * self.op.size)
 
     @cached_property
-    def spectrum(self) -> Floats:
+    def spectrum(self) -> NDArray[np.complex128]:
         return np.fft.rfft(self.valve(0.0), self.fft_size)
 
     @cached_property

@@ -50,18 +50,13 @@ class ShapeVerdict:
         return {key: getattr(self, key) for key in SHAPE_KEYS}
 
 
-def shape_factor(model: Model, pid: PID, amplitude: float | None = None) -> ShapeVerdict:
+def shape_factor(model: Model, pid: PID) -> ShapeVerdict:
     """Judge the PI part of ``pid`` by the monitoring test, run on ``model``.
 
     The flanks bend by ``Ti - T`` (9.7), so the shape is read from that and not from a noisy outline.
-
-    Args:
-        amplitude: A measured amplitude over the relay's height, to use in place of the model's.
     """
     cycle = limit_cycle(model, PID(pid.kc, pid.ti_s))
-    if amplitude is None and cycle:
-        amplitude = cycle.amplitude
-    size = None if amplitude is None else amplitude * _OPTIMUM
+    size = cycle.amplitude * _OPTIMUM if cycle else None
     lag = _lag(model)
     ratio = pid.ti_s / lag if pid.ti_s and 0 < lag < math.inf else None
     shape: Shape

@@ -74,7 +74,7 @@ class Transfer:
         value = self.gain * np.exp(-self.dead_time_s * s) / s**self.integrators
         for a, b, power in self.factors:
             value = value * ((a * s + b) * s + 1) ** power
-        return value
+        return np.asarray(value, dtype=complex)
 
     def polynomials(self) -> tuple[Floats, Floats]:
         """Numerator and denominator without the dead time, highest power first."""

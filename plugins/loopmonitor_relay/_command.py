@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 @click.pass_obj
 def relay(
     plugins: Plugins,
+    /,
     file: str,
     kc: float | None,
     ti: float | None,
@@ -60,8 +61,8 @@ def relay(
     else:
         show_document(document)
     if out:
-        for path in write_document(document, out, plugins):
-            say(f"Wrote {path}")
+        written = write_document(document, out, plugins)
+        say(f"\nWrote {next((path for path in written if path.name == 'index.html'), out)}")
 
 
 def _settings(kc: float | None, ti: float | None) -> PID | None:

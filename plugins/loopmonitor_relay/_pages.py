@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from loopmonitor import Chart, Document, Panel, Series, Table, thin
 from loopmonitor.control import PID, RelayTest, ShapeVerdict, category_model, margins
 
-Row = list[str | float | None]
+Row = Sequence[str | float | None]
 
 _CATEGORIES = {"first_order": "first order", "second_order": "second order", "high_order": "high order"}
 _KINDS = {
@@ -43,17 +44,10 @@ def document_of(test: RelayTest, name: str) -> Document:
 
 
 def history_panel(test: RelayTest) -> Panel:
-    """A test that an audit found, for the loop's page."""
+    """A test that an audit found, for the loop's page. Settings are left to that page's one suggestion."""
     shape = shape_panel(test.shape, test.current, test).items if test.shape and test.current else ()
-    items = [
-        _summary(test),
-        *test.warnings,
-        _waveform(test),
-        _ultimate_values(test),
-        *shape,
-        *_settings(test),
-    ]
-    return Panel("Relay test found in the history", items)  # type: ignore[arg-type]
+    items = [_finding(test), *test.warnings, _waveform(test), _ultimate_values(test), *shape]
+    return Panel("Relay test found in the history", items)
 
 
 def shape_panel(verdict: ShapeVerdict, pid: PID, test: RelayTest | None = None) -> Panel:
@@ -72,7 +66,7 @@ def shape_panel(verdict: ShapeVerdict, pid: PID, test: RelayTest | None = None) 
         series.append(_measured_cycles(test))
     if cycle := verdict.cycle:
         t, pv = thin(cycle.t, cycle.pv, 200)
-        series.append(Series("Model", t, pv, role="model"))
+        series.append(Series("Model, ideal relay", t, pv, role="model"))
     if not period:
         return Panel("Shape factor", [words])
     corners = period * np.array([0, 0.25, 0.75, 1])
@@ -95,11 +89,15 @@ def _measured_cycles(test: RelayTest) -> Series:
     return Series("Measured", t, values, "points", "pv")
 
 
-def _summary(test: RelayTest) -> str:
-    found = (
+def _finding(test: RelayTest) -> str:
+    return (
         f"Ultimate gain {test.ultimate.gain:.4g}, ultimate period {test.ultimate.period_s:.4g} s; "
-        f"the shape is {_CATEGORIES[test.category]}."
+        f"the category is {_CATEGORIES[test.category]}."
     )
+
+
+def _summary(test: RelayTest) -> str:
+    found = _finding(test)
     if test.tuning is None:
         return f"{found} No safe settings can be given."
     derivative = f", Td {test.tuning.td_s:.3g} s" if test.tuning.td_s else ""

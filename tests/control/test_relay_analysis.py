@@ -104,9 +104,10 @@ def test_two_coarse_cycles():
     assert any("short" in warning for warning in test.warnings)
 
 
-def test_a_recording_that_starts_mid_cycle_with_gaps_and_a_rounded_clock():
+def test_a_recording_that_starts_mid_cycle_with_gaps_a_spike_and_a_rounded_clock():
     recording = standard(PROCESS, cycles=7)[130:]
     recording.pv[150:165] = np.nan
+    recording.pv[60] = 40
     recording.t = np.round(recording.t + 1.7e9, 1)
     assert_identified(analysed(recording[np.r_[:250, 254 : recording.t.size]]), PROCESS, 0.03)
 
