@@ -83,7 +83,7 @@ def _tables(stream: IO[bytes], reading: Reading, *, nested: bool) -> Iterator[Ta
     elif start == _OLD_EXCEL:
         yield from _sheets(stream, reading)
     elif start == _PARQUET:
-        yield Table(reading, partial(parquet_grid, stream, reading))
+        yield Table(reading, _file_errors(reading)(partial(parquet_grid, stream, reading)))
     else:
         text = cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if start.startswith(_GZIP) else stream
         yield Table(reading, partial(read_delimited, _chunks(text, stream, reading), reading))

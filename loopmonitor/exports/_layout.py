@@ -120,11 +120,12 @@ def _named(tags: list[Tag], reading: Reading) -> list[Tag]:
         roles = {role: name for role, name in roles.items() if name not in chosen.values()} | chosen
     if "pv" not in roles:
         return tags
-    reading.loop_named = True
+
     reading.note(
         "One loop: " + ", ".join(f"{role.upper()} is {quote(name)}" for role, name in roles.items()) + "."
     )
     new = {name: f"{reading.name}.{_suffix(role, name)}" for role, name in roles.items()}
+    reading.renamed = {tag: name for name, tag in new.items()}
     renamed = []
     for info, samples in tags:
         if info.name in new:

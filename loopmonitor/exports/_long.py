@@ -70,7 +70,7 @@ def long_layout(grid: Grid, times: Sequence[Column], reading: Reading) -> LongLa
             tag, halves = whole[0], [tag]
         return LongLayout(tag, values, next(iter(halves), None))
     numbers = [column for column in others if column.kind == "number" and column.word != "id"]
-    if len(bare_roles([column.name for column in others])) > 1 or reading.options.pv:
+    if others and (len(bare_roles([column.name for column in others])) > 1 or reading.options.pv):
         return (
             LongLayout(tag, others, stacked=True) if len(numbers) > 1 else LongLayout(tag, numbers or others)
         )

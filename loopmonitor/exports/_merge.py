@@ -8,6 +8,7 @@ import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 
@@ -18,6 +19,7 @@ from loopmonitor._data import Samples, TagInfo
 from loopmonitor._errors import ServiceError
 from loopmonitor.exports._reading import Reading
 from loopmonitor.exports._wide import Tag
+from loopmonitor.exports._words import clean, split_units
 
 # Beyond this, parsed files wait in a temporary file. Parsing them again for each batch of loops would cost
 # a month of daily files thirty times over.
@@ -56,6 +58,8 @@ class _Piece:
     samples: Samples
     start_s: float
     end_s: float
+    column: str
+    """What the file calls it."""
     shelved: tuple[_Shelved, ...] = ()
 
 
@@ -76,9 +80,10 @@ class Merged(Mapping[str, Samples]):
         self._tags: dict[str, list[_Piece]] = {}
 
     def add(self, reading: Reading, tags: Sequence[Tag]) -> None:
-        pieces = [
-            _Piece(info, s, *(s.time[[0, -1]].tolist() if len(s) else (np.inf, -np.inf))) for info, s in tags
-        ]
+        pieces = []
+        for info, samples in tags:
+            start_s, end_s = samples.time[[0, -1]].tolist() if len(samples) else (np.inf, -np.inf)
+            pieces.append(_Piece(info, samples, start_s, end_s, reading.renamed.get(info.name, info.name)))
         self._files.append(_File(reading, pieces))
         self._held += pieces
         self._held_bytes += sum(16 * len(samples) for _, samples in tags)
@@ -131,7 +136,7 @@ class Merged(Mapping[str, Samples]):
 
     def _name_loops(self) -> None:
         """Loops named after their files: `FIC101_2026-03-01` and `-02` are one, and no others ever are."""
-        files = [file for file in self._files if file.reading.loop_named]
+        files = [file for file in self._files if file.reading.renamed]
         days: dict[tuple[PurePath, str], list[_File]] = defaultdict(list)
         for file in files:
             undated = (
@@ -179,13 +184,27 @@ class Merged(Mapping[str, Samples]):
         ]
         return max(ends, default=None)
 
+    @cached_property
+    def _by_column(self) -> dict[str, str]:
+        """A user may call a tag what the file's header does, in any case, where just one is called that."""
+        found: dict[str, set[str]] = defaultdict(set)
+        for tag, pieces in self._tags.items():
+            for spelling in (tag, pieces[0].column):
+                found[spelling.casefold()].add(tag)
+        return {spelling: tags.pop() for spelling, tags in found.items() if len(tags) == 1}
+
+    def _pieces(self, tag: str) -> list[_Piece]:
+        if tag not in self._tags:
+            tag = self._by_column.get(split_units(clean(tag))[0].casefold(), tag)
+        return self._tags.get(tag, [])
+
     def __getitem__(self, tag: str) -> Samples:
-        return _join(
-            [self._load(piece) for piece in sorted(self._tags[tag], key=lambda piece: piece.start_s)]
-        )
+        if not (pieces := self._pieces(tag)):
+            raise KeyError(tag)
+        return _join([self._load(piece) for piece in sorted(pieces, key=lambda piece: piece.start_s)])
 
     def __contains__(self, tag: object) -> bool:
-        return tag in self._tags
+        return isinstance(tag, str) and bool(self._pieces(tag))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._tags)

@@ -73,7 +73,7 @@ def settle_decimal(grid: Grid, reading: Reading) -> None:
     for column in grid.columns if grid.decimal is None else ():
         texts = [chunk for chunk in column.chunks if not isinstance(chunk, pa.DoubleArray)]
         if not texts:
-            if any((to_numpy(chunk, np.float64, 0) % 1 > 0).any() for chunk in column.chunks):
+            if any(np.modf(to_numpy(chunk, np.float64, 0))[0].any() for chunk in column.chunks):
                 grid.decimal = "."
                 break
             continue

@@ -61,12 +61,16 @@ def good_quality(values: ArrayLike, scheme: QualityScheme | None) -> Mask:
     return np.fromiter((verdict[item] for item in items), dtype=bool, count=len(items))
 
 
+def quality_code(text: str) -> float | None:
+    """The number that a quality is spelt as, in decimal or as 0xC0; None for a word."""
+    try:
+        return float(int(text, 16)) if text.lower().startswith("0x") else float(text.replace(",", "."))
+    except (ValueError, OverflowError):
+        return None
+
+
 def _is_good(item: object, scheme: QualityScheme | None) -> bool:
     text = "" if item is None else str(item).strip()
-    if not text:
-        return True
-    try:
-        code = float(int(text, 16)) if text.lower().startswith("0x") else float(text)
-    except (ValueError, OverflowError):
-        return bool(word_is_good(text))
-    return bool(good_quality([code], scheme)[0])
+    if (code := quality_code(text)) is not None:
+        return bool(good_quality([code], scheme)[0])
+    return not text or bool(word_is_good(text))

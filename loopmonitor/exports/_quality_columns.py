@@ -9,9 +9,8 @@ from loopmonitor._text import listing
 from loopmonitor.exports._grid import Column, Grid, look_up
 from loopmonitor.exports._numbers import Cells
 from loopmonitor.exports._options import setting
-from loopmonitor.exports._quality import QualityScheme, good_quality, word_is_good
+from loopmonitor.exports._quality import QualityScheme, good_quality, quality_code, word_is_good
 from loopmonitor.exports._reading import Reading, quote
-from loopmonitor.exports._words import kind_of
 
 _BY_HEADING: dict[str, QualityScheme] = {
     "opcquality": "opc_da",
@@ -36,14 +35,14 @@ def good_rows(column: Column, timed: Mask, grid: Grid, reading: Reading) -> Mask
     codes, texts = column.texts()
     used = np.flatnonzero(np.bincount(codes[timed] + 1, minlength=len(texts) + 1)[1:])
     found = [texts[i] for i in used]
-    numbers = [text for text in found if kind_of(text) == "number" or text.lower().startswith("0x")]
-    if not found or not all(
-        text.replace(",", ".").rstrip("0").rstrip(".").count(".") == 0 for text in numbers
-    ):
+    numbers = {text: code for text in found if (code := quality_code(text)) is not None}
+    if not found or any(code % 1 > 0 for code in numbers.values()):
         return None  # the quality of a product
     scheme = reading.options.quality or _scheme(column, grid)
     if scheme is None and numbers:
-        cause = f"column {quote(column.name)} holds quality codes ({listing(numbers, 4)}) of an unknown kind"
+        cause = (
+            f"column {quote(column.name)} holds quality codes ({listing(list(numbers), 4)}) of no known kind"
+        )
         remedy = (
             f"{setting('quality', 'opc_da')}, or opc_ua, wonderware, wincc, ip21, phd, ignition or ignore"
         )
@@ -54,7 +53,7 @@ def good_rows(column: Column, timed: Mask, grid: Grid, reading: Reading) -> Mask
     if scheme is None and all(word_is_good(text) is None for text in found):
         return None
     verdicts = np.ones(len(texts), dtype=bool)
-    verdicts[used] = good_quality(np.array([text.replace(",", ".") for text in found], object), scheme)
+    verdicts[used] = good_quality(np.array(found, object), scheme)
     if column.word == "questionable":
         verdicts = ~verdicts
     good = look_up(codes, verdicts, True, bool)

@@ -37,8 +37,8 @@ class Reading:
     """The order that the file's own dates proved."""
     size: int = 0
     """About how many bytes of text to expect."""
-    loop_named: bool = False
-    """Its tags were named after the file."""
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The columns' own names, by the tags that they became in a loop named after the file."""
     tag_names: dict[str, str] = field(default_factory=dict)
     """By their numbers, from the file that FactoryTalk writes beside a log."""
 

@@ -106,3 +106,14 @@ def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
     found = connector.read(["L0.PV", "L0.MODE"], Window())
     np.testing.assert_array_equal(found["L0.PV"].value, np.arange(rows))
     assert (found["L0.MODE"].states, set(found["L0.MODE"].state)) == (("AUTO",), {0})
+
+
+def test_a_tag_may_be_asked_for_as_the_header_spells_it(tmp_path):
+    connector = connect(tmp_path, {"A.csv": day("2026-03-14", "Flow (t/h),Valve (%)")})
+    assert [tag.name for tag in connector.tags()] == ["A.PV", "A.OP"]
+    found = connector.read(["Flow (t/h)", "valve", "a.op", "Level"], Window())
+    assert {tag: samples.value[0] for tag, samples in found.items()} == {
+        "Flow (t/h)": 0,
+        "valve": 1,
+        "a.op": 1,
+    }
