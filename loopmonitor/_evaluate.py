@@ -98,6 +98,7 @@ def evaluate_aligned(loop: LoopData, task: Task, plugins: Plugins) -> Evaluated:
     if failures and not outcomes:
         return failed(loop.spec, " ".join(failures))
     each = outcomes.values()
+    withdrawn = {title for outcome in each for title in outcome.withdraws}
     result = replace(
         result,
         metrics={key: value for outcome in each for key, value in outcome.metrics.items()},
@@ -106,7 +107,7 @@ def evaluate_aligned(loop: LoopData, task: Task, plugins: Plugins) -> Evaluated:
         warnings=warnings + failures,
         keep={name: outcome.keep for name, outcome in outcomes.items() if outcome.keep},
         for_plant={name: outcome.for_plant for name, outcome in outcomes.items() if outcome.for_plant},
-        panels=[panel for outcome in each for panel in outcome.panels] if task.trend_points else (),
+        panels=[panel for outcome in each for panel in outcome.panels if panel.title not in withdrawn],
     )
     shortfalls = [deduction for outcome in each for deduction in outcome.deductions]
     findings = [finding for outcome in each for finding in outcome.findings]

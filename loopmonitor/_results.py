@@ -86,6 +86,8 @@ class Outcome:
     results: Mapping[str, Any] = field(default_factory=dict)
     """JSON for the loop's entry: `model`, `current`, `tuning`, `relay`, `schedule`, or a key of your own."""
     panels: Sequence[Panel] = ()
+    withdraws: Sequence[str] = ()
+    """Titles of other analyses' panels that this outcome makes wrong. The host drops them."""
     notes: Sequence[str] = ()
     """What could not be told, and why."""
     deductions: Sequence[Deduction] = ()
