@@ -1,0 +1,26 @@
+"""Valve faults from routine data, stroke tests and position feedback: friction, seizure and size."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from loopmonitor import hookimpl
+
+if TYPE_CHECKING:
+    from loopmonitor import LoopAnalysis, Section
+
+__all__ = ["register_loop_analyses", "register_sections"]
+
+
+@hookimpl
+def register_loop_analyses() -> list[LoopAnalysis]:
+    from loopmonitor_valve._analysis import ANALYSIS
+
+    return [ANALYSIS]
+
+
+@hookimpl
+def register_sections() -> list[type[Section]]:
+    from loopmonitor_valve._settings import ValveSettings
+
+    return [ValveSettings]

@@ -1,0 +1,122 @@
+"""The loop analysis.
+
+`Outcome.shared` holds `chance` (0 to 1 that the valve sticks, has dead band or is stuck; absent where that
+could not be judged) and, with a finding of friction, `band` and `jump` in OP's own units.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from loopmonitor import Context, LoopAnalysis, LoopData, Metric, Outcome
+from loopmonitor_valve import _findings
+from loopmonitor_valve._direct import friction_in_position, friction_in_stroke_test
+from loopmonitor_valve._routine import friction_in_routine_data
+from loopmonitor_valve._settings import ValveSettings
+from loopmonitor_valve._stretch import FEWEST_SAMPLES
+from loopmonitor_valve._stuck import stuck_valve
+from loopmonitor_valve._verdict import Friction
+
+_WORTH_A_NOTE = 0.3
+_SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
+_SAMPLES_FOR_A_SHAPE = 8
+# Taken off the log odds where the record has steps or corners that are not the valve's.
+_COARSE_SENSOR_DOUBT = 3.0
+_COMPRESSION_DOUBT = 1.0
+
+
+def analyse(loop: LoopData, context: Context) -> Outcome:
+    settings = context.settings(ValveSettings)
+    if not settings.enabled or not loop.good.any():
+        return Outcome()
+    stuck = stuck_valve(loop, settings.stuck_travel_pct)
+    if stuck and stuck.chance >= settings.min_confidence:
+        return Outcome(
+            findings=[_findings.stuck_valve(loop, stuck, context.charts)], shared={"chance": stuck.chance}
+        )
+
+    earlier = {found.code for outcome in context.outcomes.values() for found in outcome.findings}
+    cycles = context.outcomes.get("oscillation", Outcome()).shared.get("cycles", ())
+    sizing = None if "saturation" in earlier else _findings.sizing(loop, settings, context.charts)
+    findings = [sizing] if sizing else []
+    least = settings.min_band_pct / 100 * (loop.op_span or 0.0)
+    found, notes = _friction(loop, least, coarse_sensor="quantisation" in earlier)
+    if stuck and stuck.chance >= _WORTH_A_NOTE:
+        travel = _findings.travel_text(loop, abs(stuck.travel))
+        notes.append(f"OP travels {travel} with little sign of a response. Check that the valve moves.")
+    if found is None:
+        return Outcome(findings=findings, notes=notes)
+
+    chance = found.chance if found.band >= least else min(found.chance, _WORTH_A_NOTE / 2)
+    if chance < settings.min_confidence:
+        notes += _doubts(loop, found, chance, cycles)
+        return Outcome({"valve_fault_chance": chance}, findings, notes=notes, shared={"chance": chance})
+    return Outcome(
+        metrics={
+            "valve_fault_chance": chance,
+            "valve_band_pct": _findings.percent(loop, found.band),
+            "valve_slip_jump_pct": _findings.percent(loop, found.jump),
+        },
+        findings=[_findings.friction(loop, found, cycles, context.charts), *findings],
+        notes=notes,
+        shared={"chance": chance, "band": found.band, "jump": found.jump},
+    )
+
+
+def _friction(loop: LoopData, least: float, coarse_sensor: bool) -> tuple[Friction | None, list[str]]:
+    """The most direct evidence that the record holds, and notes on what could not be used."""
+    notes = []
+    by_position = friction_in_position(loop, least)
+    if loop.position is not None and by_position is None:
+        notes.append(
+            f"The valve's position ({loop.spec.position}) shows no response to OP, and was not used."
+        )
+    for found in (by_position, None if by_position else friction_in_stroke_test(loop)):
+        if found and found.chance >= 0.5 and found.band >= least:
+            return found, notes
+        if found:
+            by_position = found
+    doubt = _COARSE_SENSOR_DOUBT * coarse_sensor + _COMPRESSION_DOUBT * (
+        loop.pv_compression > _SPOILT_BY_COMPRESSION
+    )
+    # A sound stem or test speaks against friction, but play beyond the stem shows only in PV.
+    routine = friction_in_routine_data(loop, doubt + 3.0 * bool(by_position))
+    if not (routine or by_position) and 0 < np.count_nonzero(loop.usable) < FEWEST_SAMPLES:
+        notes.append(f"The valve was not judged: that takes {FEWEST_SAMPLES} samples under control.")
+    return routine or by_position, notes
+
+
+def _doubts(loop: LoopData, found: Friction, chance: float, cycles: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Why no finding is not quite a clean bill."""
+    if found.chance >= 0.5 > chance:
+        return [
+            f"The valve has a band of about {_findings.travel_text(loop, found.band)}, too narrow to act on."
+        ]
+    if chance >= _WORTH_A_NOTE:
+        return [
+            f"The valve may stick (chance {100 * chance:.0f} %). "
+            f"To tell, {_findings.bump_test(loop, found.band)}."
+        ]
+    if cycles and found.basis == "routine data":
+        if loop.pv_compression > _SPOILT_BY_COMPRESSION:
+            return [
+                "Stiction cannot be ruled out: the historian's compression of PV hides the cycle's shape."
+            ]
+        if cycles[0]["period_s"] < _SAMPLES_FOR_A_SHAPE * loop.step_s:
+            return ["Stiction cannot be ruled out: the cycle has too few samples to show its shape."]
+    return []
+
+
+ANALYSIS = LoopAnalysis(
+    "valve",
+    analyse,
+    needs=("kpi", "oscillation"),
+    metrics=(
+        Metric(
+            "valve_band_pct", "Valve band", "How far OP must travel after a reversal before the valve moves."
+        ),
+        Metric("valve_slip_jump_pct", "Valve slip", "How far the valve jumps as it breaks free."),
+        Metric("valve_fault_chance", "Chance of valve friction", "0 to 1, that it sticks or has dead band."),
+    ),
+)

@@ -1,0 +1,76 @@
+"""Small operations on evenly sampled signals."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indexes = NDArray[np.intp]
+
+TINY = 1e-12
+
+
+def block_mean(x: NDArray[np.float64] | Mask, size: int) -> Floats:
+    """The mean of each whole block of `size` samples, along the last axis."""
+    if size == 1:
+        return np.asarray(x, dtype=float)
+    count = x.shape[-1] // size
+    return x[..., : count * size].reshape(*x.shape[:-1], count, size) @ np.full(size, 1 / size)
+
+
+def moving_mean(x: Floats, width: float) -> Floats:
+    """A centred mean over about `width` samples, with the signal mirrored at its ends."""
+    reach = min(int(width // 2), len(x))
+    return uniform_filter1d(x, 2 * reach + 1) if reach else x
+
+
+def bridged(x: Floats, known: Mask) -> Floats:
+    """`x` with straight lines across what is not known."""
+    return x if known.all() else np.interp(np.arange(len(x)), np.flatnonzero(known), x[known])
+
+
+def quantile(x: Floats, share: float) -> float:
+    """The value with this share of `x` below it. Several times quicker than `np.quantile`."""
+    rank = round(share * (len(x) - 1))
+    return float(np.partition(x, rank)[rank])
+
+
+def rms(x: Floats) -> float:
+    """The root mean square, never quite zero."""
+    return float(np.sqrt(x @ x / max(len(x), 1))) + TINY
+
+
+def noise_level(x: Floats) -> float:
+    """The standard deviation of white noise on `x`, from second differences. Jumps do not count."""
+    return quantile(np.abs(np.diff(x, 2)), 0.75) / (1.15 * np.sqrt(6))
+
+
+def without_spikes(x: Floats) -> Floats:
+    """`x` with lone samples that lie far from both neighbours put back between them."""
+    step = np.diff(x)
+    excess = np.minimum(np.abs(step[1:]), np.abs(step[:-1])) * (step[1:] * step[:-1] < 0)
+    spikes = np.flatnonzero(excess > 4 * quantile(np.abs(step), 0.9) + 2 * np.abs(step[1:] + step[:-1])) + 1
+    x = x.copy()
+    x[spikes] = (x[spikes - 1] + x[spikes + 1]) / 2
+    return x
+
+
+def turning_points(x: Floats, least: float) -> Indexes:
+    """The peaks and troughs, in turn, from which `x` comes back by more than `least`."""
+    rising = np.diff(x) > 0
+    candidates = np.concatenate([[0], np.flatnonzero(rising[1:] != rising[:-1]) + 1, [len(x) - 1]])
+    values = x[candidates].tolist()
+    turns, low, high, direction = [], 0, 0, 0
+    for k, value in enumerate(values):
+        if value > values[high]:
+            high = k
+        if value < values[low]:
+            low = k
+        if direction >= 0 and values[high] - value > least:
+            turns.append(high)
+            low, direction = k, -1
+        elif direction <= 0 and value - values[low] > least:
+            turns.append(low)
+            high, direction = k, 1
+    return candidates[turns]

@@ -1,0 +1,178 @@
+"""Choose the parts of a closed-loop record to study, and free them of units, sign and sample time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from loopmonitor_valve._series import (
+    TINY,
+    Floats,
+    Indexes,
+    Mask,
+    block_mean,
+    bridged,
+    moving_mean,
+    quantile,
+    rms,
+    turning_points,
+    without_spikes,
+)
+
+FEWEST_SAMPLES = 100
+MOST_STRETCHES = 3
+_MOST_SAMPLES = 2000
+_FEWEST_BLOCKS = 400
+_SAMPLES_PER_PERIOD = 48
+_SHORTEST_PERIOD = 6
+_BINS_PER_OCTAVE = 6
+_APART = 2 * _BINS_PER_OCTAVE
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Block means of a record, in which a rise of `op` raises `pv`, and `op` swings by about one."""
+
+    pv: Floats
+    op: Floats
+    sp: Floats
+    valid: Mask
+    period: float
+    """Of the movement that it is chosen to show, cyclic or not, in its own samples."""
+    prominence: float
+    """The size of that movement against the record's largest."""
+    turns: Indexes
+    """Where OP reverses."""
+    source: slice
+    """The samples of the record that it covers."""
+    block: int
+    """Samples of the record in each of these."""
+    op_swing: float
+    """OP's own units in one of these."""
+    pv_scale: float
+    """PV's own units in one of these, with the sign of the process gain."""
+
+
+def choose_stretches(pv: Floats, op: Floats, sp: Floats | None, usable: Mask) -> list[Stretch]:
+    """The record at up to three time scales, since a valve's cycle may hide under drift or noise.
+
+    There are none if too little is usable, or if PV or OP never moves.
+    """
+    seen = np.flatnonzero(usable)
+    if len(seen) < FEWEST_SAMPLES:
+        return []
+    whole = slice(seen[0], seen[-1] + 1)
+    valid = usable[whole]
+    # The valve follows OP onto a limit too, so OP is kept wherever it is known.
+    pv, op = (bridged(x[whole], np.isfinite(x[whole])) for x in (pv, op))
+    pv = without_spikes(pv)
+    sp = np.full(len(pv), pv[valid].mean()) if sp is None else bridged(sp[whole], np.isfinite(sp[whole]))
+    if not np.ptp(pv[valid]) or not np.ptp(op[valid]):
+        return []
+    movements = _movements(sp - pv, op, valid)
+    found = (_stretch(pv, op, sp, valid, whole.start, *movement) for movement in movements)
+    return [stretch for stretch in found if stretch]
+
+
+def _stretch(
+    pv: Floats,
+    op: Floats,
+    sp: Floats,
+    valid: Mask,
+    offset: int,
+    period: float,
+    sign: float,
+    prominence: float,
+) -> Stretch | None:
+    block = max(min(int(period / _SAMPLES_PER_PERIOD), int(valid.sum()) // _FEWEST_BLOCKS), 1)
+    period /= block
+    pv, op, sp = (block_mean(x - x[0], block) + x[0] for x in (pv, op, sp))
+    valid = block_mean(valid, block) > 0.7
+    part = _liveliest(sp - pv, valid, period)
+    pv, op, sp, valid = pv[part], op[part], sp[part], valid[part]
+    if valid.sum() < FEWEST_SAMPLES / 2 or not np.ptp(pv[valid]) or not np.ptp(op[valid]):
+        return None
+
+    turns, swing = _swings(op, valid, period)
+    scale = sign * rms((pv - moving_mean(pv, 3 * period))[valid] / np.ptp(pv)) * np.ptp(pv)
+    start = offset + part.start * block
+    return Stretch(
+        pv=(pv - pv.mean()) / scale,
+        op=(op - op.mean()) / swing,
+        sp=(sp - pv.mean()) / scale,
+        valid=valid,
+        period=period,
+        prominence=prominence,
+        turns=turns,
+        source=slice(start, start + len(pv) * block),
+        block=block,
+        op_swing=swing,
+        pv_scale=scale,
+    )
+
+
+def _tamed(x: Floats, valid: Mask, share: float) -> Floats:
+    """About its median, and clipped so that a few upsets do not outweigh the rest of the record."""
+    x = x - quantile(x[valid], 0.5)
+    limit = 1.5 * quantile(np.abs(x[valid]), share) or np.inf
+    x = np.clip(x, -limit, limit) * valid
+    return x / (np.abs(x).max() or 1.0)
+
+
+def _movements(error: Floats, op: Floats, valid: Mask) -> list[tuple[float, float, float]]:
+    """Where the error and OP have most in common: (period, sign of the controller's gain, prominence)."""
+    size = fft.next_fast_len(2 * len(op) if len(op) < 2000 else len(op), real=True)
+    frequency = np.arange(1, size // 2 + 1) / size
+    errors = fft.rfft(_tamed(error, valid, 0.9), size)[1:]
+    moves = np.diff(op, prepend=op[0]) * valid
+    limit = 3 * quantile(np.abs(moves[valid]), 0.99) or np.inf
+    outputs = fft.rfft(np.clip(moves - moves.mean(), -limit, limit) / np.ptp(op), size)[1:]
+    cross = outputs * errors.conj() / (1 - np.exp(-2j * np.pi * frequency))
+    wanted = (frequency <= 1 / _SHORTEST_PERIOD) & (frequency >= 1 / len(op))
+    cross, frequency = cross[wanted], frequency[wanted]
+
+    # A few slow swings say less than many quick ones of the same size.
+    weight = np.abs(cross) * np.minimum(frequency * valid.sum() / 10, 1) + TINY
+    bins = (_BINS_PER_OCTAVE * np.log2(frequency / frequency[0]) + 1e-6).astype(int)
+    score = np.convolve(np.bincount(bins, weight), [1, 2, 3, 4, 3, 2, 1])[3:-3]
+    # A PI controller's output lags its error by 0 to 90 degrees. Each octave votes, whatever its power.
+    lean = np.bincount(bins // _BINS_PER_OCTAVE, (cross * np.exp(0.25j * np.pi)).real)
+    lean /= np.bincount(bins // _BINS_PER_OCTAVE, np.abs(cross)) + TINY
+    votes = (
+        np.bincount(bins // _BINS_PER_OCTAVE, weight) ** 0.25 * np.bincount(bins // _BINS_PER_OCTAVE) ** 0.25
+    )
+    sign = 1.0 if lean**3 @ votes >= 0 else -1.0
+    found, top = [], score.max()
+    while len(found) < MOST_STRETCHES and score.max() > 0:
+        best = int(score.argmax())
+        near = np.abs(bins - best) <= 3
+        period = np.exp(-np.average(np.log(frequency[near]), weights=weight[near] ** 2))
+        found.append((float(period), sign, float(score[best] / top)))
+        score[max(best - _APART, 0) : best + _APART + 1] = 0
+    return found
+
+
+def _liveliest(error: Floats, valid: Mask, period: float) -> slice:
+    if len(error) <= _MOST_SAMPLES:
+        return slice(0, len(error))
+    cycle = moving_mean(error, period / 6) - moving_mean(error, 2 * period)
+    activity = np.concatenate([[0.0], np.cumsum(np.sqrt(np.abs(cycle)) * valid)])
+    totals = activity[_MOST_SAMPLES:] - activity[:-_MOST_SAMPLES]
+    start = int(np.argmax(totals >= (1 - 1e-6) * totals.max()))
+    return slice(start, start + _MOST_SAMPLES)
+
+
+def _swings(op: Floats, valid: Mask, period: float) -> tuple[Indexes, float]:
+    """Where OP reverses, and how far it typically travels from one reversal to the next."""
+    smooth = moving_mean(op - op[0], period / 16)
+    cycle = smooth - moving_mean(smooth, 3 * period)
+    size = quantile(np.abs(cycle[valid]), 0.75) or float(np.ptp(op))
+    turns = turning_points(cycle, 0.9 * size)
+    turns = turns[turns > 0]
+    if len(turns) < 3:
+        return turns, 0.8 * float(np.ptp(op))
+    travel = np.abs(np.diff(op[turns]))
+    # The median by distance, not by count, so that small wiggles do not set the scale.
+    travel.sort()
+    typical = travel[np.searchsorted(np.cumsum(np.sqrt(travel)), np.sqrt(travel).sum() / 2)]
+    return turns, max(float(typical), size)

@@ -1,0 +1,85 @@
+"""A valve that does not move at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmonitor import LoopData, runs
+from loopmonitor_valve._network import chance, weigh
+from loopmonitor_valve._series import Floats, moving_mean, noise_level
+from loopmonitor_valve._sweeps import Sweep, find_sweeps
+
+_ASSUMED_RANGE_PCT = 50.0  # of an OP of unknown scale that reaches a limit
+_STILL = 0.1  # the position's travel over OP's
+_POSITION_LOG_ODDS = 4.0
+_FEWEST_SAMPLES = 30
+
+
+@dataclass(frozen=True)
+class Stuck:
+    """A move of OP that the valve may have ignored."""
+
+    chance: float
+    part: slice
+    travel: float
+    """Of OP, in its own units."""
+    position_travel: float | None = None
+
+
+def stuck_valve(loop: LoopData, least_pct: float) -> Stuck | None:
+    """The likeliest case of OP travelling `least_pct` with no response, or None if it never went so far."""
+    closed = loop.good & loop.auto & loop.running & ~loop.excluded
+    extent = float(np.ptp(loop.op[closed])) if closed.any() else 0.0
+    percent = loop.op_span / 100 if loop.op_span else extent / _ASSUMED_RANGE_PCT * loop.saturated.any()
+    if not percent:
+        return None
+    sweeps = find_sweeps(loop.pv, loop.op / percent, loop.sp, closed, least_pct)
+    if not sweeps:
+        return _stuck_in_manual(loop, least_pct * percent)
+    moved = [_position_travel(loop, sweep.part) for sweep in sweeps]
+
+    def is_still(sweep: Sweep, travel: float | None) -> bool:
+        return travel is not None and travel < _STILL * abs(sweep.travel_pct) * percent * _position_scale(
+            loop
+        )
+
+    ignored = [pair for pair in zip(sweeps, moved, strict=True) if pair[1] is None or is_still(*pair)]
+    if not ignored:
+        return None
+    opinion = weigh("stuck", [sweep.evidence for sweep, _ in ignored])
+    sweep, travel = ignored[opinion.view]
+    # A still position tag is not enough by itself, since the tag may be what has failed.
+    log_odds = opinion.log_odds + (_POSITION_LOG_ODDS if travel is not None else 0.0)
+    return Stuck(chance(log_odds), sweep.part, sweep.travel_pct * percent, travel)
+
+
+def _position_scale(loop: LoopData) -> float:
+    """The position's units for one of OP's, where it is a fraction and OP a percentage, or the reverse."""
+    assert loop.position is not None
+    ratio = np.nanmax(np.abs(loop.position)) / np.nanmax(np.abs(loop.op))
+    return 0.01 if ratio < 0.02 else 100.0 if ratio > 20 else 1.0
+
+
+def _extent(x: Floats) -> float:
+    return float(np.ptp(moving_mean(x, len(x) / 10)))
+
+
+def _position_travel(loop: LoopData, part: slice) -> float | None:
+    if loop.position is None or not np.isfinite(loop.position[part]).mean() > 0.5:
+        return None
+    position = loop.position[part]
+    return _extent(position[np.isfinite(position)])
+
+
+def _stuck_in_manual(loop: LoopData, least: float) -> Stuck | None:
+    """In manual a line may be blocked in on purpose, so both the position and PV must ignore OP."""
+    if loop.position is None:
+        return None
+    for part in runs(loop.good & loop.manual & loop.running & np.isfinite(loop.position), _FEWEST_SAMPLES):
+        op, pv, moved = loop.op[part], loop.pv[part], _extent(loop.position[part])
+        travel = _extent(op)
+        if travel >= least and moved < _STILL * travel * _position_scale(loop) and np.ptp(pv):
+            follows = abs(np.corrcoef(op, pv)[0, 1]) > 0.5 or _extent(pv) > 20 * noise_level(pv)
+            if not follows:
+                return Stuck(0.9, part, travel, moved)
+    return None
