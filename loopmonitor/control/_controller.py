@@ -23,6 +23,7 @@ _LEAST_ROWS = 40
 _POLES = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94)
 #: Below this share of OP's movement explained, OP is not a PID's answer to this PV and SP.
 _LEAST_FIT = 0.8
+_GOOD_FIT = 0.9
 #: The least change, as a factor, that is called a retune and not an error of the estimate.
 _KC_CHANGE, _TI_CHANGE = 1.15, 1.3
 
@@ -157,14 +158,13 @@ def _direct(record: _Record) -> _Direct | None:
         row[:] = first_order_filter((1 - pole) * earlier, pole) if pole else earlier
     best: _Direct | None = None
     for scale in (1, 4, 16, 64):
-        good = best is not None and best.fit > 0.9
-        if good and scale != 16:
+        if best and best.fit > _GOOD_FIT and scale > 16:
             continue
         coarse = _coarser(rows, record.valid, scale)
         if coarse.shape[1] < _LEAST_ROWS:
             break
         found = _regress(rows, coarse, scale)
-        if found and (best is None or (_overrules(found, best) if good else found.fit > (1 + best.fit) / 2)):
+        if found and (best is None or _overrules(found, best)):
             best = found
         if best and best.fit > 1 - 1e-6:
             break
@@ -172,10 +172,13 @@ def _direct(record: _Record) -> _Direct | None:
 
 
 def _overrules(coarse: _Direct, fine: _Direct) -> bool:
-    """A derivative that runs faster than the logging passes for a huge gain on the finest scale."""
-    # Where the integral rules, the coarse scale says little of the gain.
-    proportional = abs(coarse.rate * coarse.scale) < abs(coarse.kc) / 2
-    return proportional and coarse.fit > 0.9 and coarse.lead > 0 and 0 < coarse.kc / fine.kc < 0.7
+    """Whether to believe the fit on a coarser scale. Where the integral rules it says little of the gain."""
+    if abs(coarse.rate * coarse.scale) > abs(coarse.kc) * (0.5 if fine.fit > _LEAST_FIT else 4.0):
+        return False
+    if fine.fit < _GOOD_FIT:
+        return coarse.fit > (1 + fine.fit) / 2
+    # A derivative that runs faster than the logging acts on noise that the log never saw.
+    return coarse.lead > 0 and coarse.fit > (_GOOD_FIT if 0 < coarse.kc / fine.kc < 0.7 else 0.99)
 
 
 def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
@@ -193,6 +196,7 @@ def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
     lags = 1 / (1 - np.array(_POLES))
     # A lagged PV also helps by taking the noise off the error that is integrated. That is no filter.
     real = np.abs(fits[1:, 6:].sum(axis=1)) > 1.5 * np.abs(fits[1:, 4]) * lags
+    real &= (scale == 1) | (lags < scale / 2)  # Block means cannot tell a long lag from the integral.
     left[1:] = np.where(real | (left[1:] < 0.01 * left[0]), left[1:], 1.0)
     chosen = int(left.argmin())
     weights = fits[chosen if left[chosen] < 0.7 * left[0] else 0]
@@ -231,7 +235,7 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     stepped = (record.sp != 0) | (np.roll(record.sp, 1) != 0)
     counted = record.valid & ~stepped if stepped.mean() < 0.1 else record.valid
     rest, summed = np.where(counted, [record.op - direct.action, record.error], 0.0)
-    rate, error = _integral(np.stack([rest, summed]), record.valid, direct)
+    rate, error = _integral(np.stack([rest, summed]), record.valid, direct, _hides_steps(rest, record))
     if rate / direct.kc > 0 and error < 0.25:
         ti_s: float | None = direct.kc / rate * dt_s
     elif np.ptp(np.cumsum(rest)) < 0.1 * np.ptp(np.cumsum(record.op)):
@@ -251,7 +255,12 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     return ControllerEstimate(pid, float(direct.fit), error, weight, filter_s, dt_s if exact else None)
 
 
-def _integral(rows: Floats, valid: Mask, direct: _Direct) -> tuple[float, float]:
+def _hides_steps(rest: Floats, record: _Record) -> bool:
+    """OP jumps for no reason that the record holds, as when SP was stepped but not logged."""
+    return not record.sp.any() and bool(np.count_nonzero(np.abs(rest) > 30 * np.abs(rest).mean()) > 1)
+
+
+def _integral(rows: Floats, valid: Mask, direct: _Direct, doubtful: bool) -> tuple[float, float]:
     """OP's change a sample for a unit error, and its relative error."""
     rate, error = 0.0, math.inf
     for scale in (1, 4, 16, 64, 256, 1024):
@@ -268,7 +277,7 @@ def _integral(rows: Floats, valid: Mask, direct: _Direct) -> tuple[float, float]
         own = math.sqrt((1 - shared) / shared / coarse.shape[1])
         # A loop that answers within a sample hides part of what it integrated.
         own += (1 - shared) * min(abs(moved / both / direct.kc), 1.0) / scale
-        if direct.fit < 0.95:
+        if direct.fit < 0.95 or direct.scale > 1 or doubtful:
             own += (1 - shared) / 2  # OP has noise of its own, which biases this regression.
         # A coarser scale is safer from rounding in OP, so it is taken while it is precise enough.
         if own < max(error, 0.03):

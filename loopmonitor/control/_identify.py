@@ -22,7 +22,7 @@ from loopmonitor.control._lag_fit import (
     to_model,
 )
 from loopmonitor.control._model import Model
-from loopmonitor.control._moments import Moments, Quadratic, find_whitener, lag_edges
+from loopmonitor.control._moments import Moments, Quadratic, find_whitener, lag_edges, take_out_cycle
 from loopmonitor.control._stretches import Stretch, changes, convolve, find_stretches
 from loopmonitor.control._transfer import Floats
 from loopmonitor.control._uncertainty import (
@@ -40,6 +40,9 @@ _SAMPLES_A_RESPONSE = 30
 _EARNED = 9.0
 #: The response to the moves must stand this far (in chi-square) above the disturbances.
 _LEAST_SIGNAL = 25.0
+#: However quiet the sensor, no low-order model follows a plant more closely than this share of a move;
+#: less closely in closed loop, where OP between the samples is a guess.
+_MODEL_ERROR = {False: 0.001, True: 0.004}
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +143,7 @@ class _Fitted:
     stretches: Sequence[Stretch]
     factor: int
     held: bool
+    replayed: float
 
 
 def _fit_at_best_rate(
@@ -173,6 +177,7 @@ def _fit(
     family = LagFamily(edges, held and factor == 1, 0.7 * max(s.stop - s.move for s in stretches))
     move_size = float(np.median([np.ptp(np.cumsum(signals[0, s.start : s.stop])) for s in stretches]))
     move_size = move_size or float(np.abs(signals[0]).max())
+    floor = move_size * _MODEL_ERROR[any(s.closed for s in stretches)]
     everything = np.ones((1, len(stretches)))
 
     moments = Moments(signals, stretches, family.edges, np.exp(-np.arange(8 * scale) * 2 / scale) / move_size)
@@ -182,9 +187,8 @@ def _fit(
     rough = family.fit(cost, starts, np.array([[FIXED, FIXED, 0.0], [0.0, FIXED, 0.0]]), steps=4)
     best, drift = rough[int(rough.cost.argmin())], True
     for _ in range(3):
-        steps = family.step(best.shape, np.arange(-1.0, signals.shape[1]))
-        residual = signals[0] - convolve(signals[1], best.slope * np.diff(steps))
-        moments = Moments(signals, stretches, family.edges, find_whitener(residual, stretches, move_size))
+        residual, cycle = take_out_cycle(_residual(signals, family, best), stretches)
+        moments = Moments(signals, stretches, family.edges, find_whitener(residual, stretches, floor), cycle)
         before = best.slope * family.pulse(best.shape)
         variances = moments.residuals(before, True)
         moments.weights = 1 / np.maximum(variances, max(float(np.median(variances)), 0.5))
@@ -201,7 +205,28 @@ def _fit(
         rise -= moments.residuals(best.slope * family.pulse(best.shape), True)
         if rise * moments.rows @ moments.weights < _EARNED + 2.5 * len(stretches):
             best, cost, drift = plain, level, False
-    return _Fitted(family, moments, drift, cost, best, found, factor, held)
+    replayed = 1.0
+    if len(stretches) <= 2 and not any(s.closed for s in stretches):
+        residual = take_out_cycle(_residual(signals, family, best), stretches)[0]
+        replayed = min(_replayed(signals[0], residual, s, drift) for s in stretches)
+    return _Fitted(family, moments, drift, cost, best, found, factor, held, replayed)
+
+
+def _residual(signals: Floats, family: LagFamily, fit: Fits) -> Floats:
+    steps = family.step(fit.shape, np.arange(-1.0, signals.shape[1]))
+    return signals[0] - convolve(signals[1], fit.slope * np.diff(steps))
+
+
+def _replayed(pv_change: Floats, residual: Floats, stretch: Stretch, drift: bool) -> float:
+    """The share of PV's movement that the model reproduces, plainly, with no weights.
+
+    In a single test the whitener can pass off a wrong shape, such as an overshoot, as a disturbance.
+    """
+    pv, left = (np.cumsum(x[stretch.start : stretch.stop]) for x in (pv_change, residual))
+    time = np.linspace(0.0, 1.0, len(left))
+    left -= np.polyval(np.polyfit(time, left, int(drift)), time)
+    noise = float(np.mean(np.diff(left) ** 2)) / 2
+    return 1 - max(float(left.var()) - noise, 0.0) / max(float(pv.var()) - noise, 1e-300)
 
 
 def _stiffness(shape: Floats) -> Floats:
@@ -236,6 +261,7 @@ def _judge(fitted: _Fitted, dt_s: float, least_explained: float, most_gain_error
         return to_model(slope, shape, dt_s * fitted.factor, early_s)
 
     explained = share_explained(float(cost.total), float(best.cost), float(cost.freedom))
+    explained = min(explained, fitted.replayed)
     # Whatever misfit remains counts as more noise, so a model of the wrong form is held less certain.
     misfit = max(float(best.cost / max(cost.freedom - 4, 1.0)), 1.0)
     stiffness = _stiffness(best.shape)

@@ -19,8 +19,6 @@ from loopmonitor.control._transfer import Floats
 
 #: Each lag is this much longer than the last; a lag's curve between two then errs by under 0.1 %.
 _GROWTH = 1.1
-#: No low-order model follows a plant more closely than this share of a move, however quiet the sensor.
-_MODEL_ERROR = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +56,16 @@ class Moments:
     Args:
         signals: The changes of PV, OP and SP, a row each.
         whitener: The pulse response that turns the changes of the disturbance into white noise.
+        cycle: The frequency, in radians a sample, of a sine to leave out of the fit.
     """
 
     def __init__(
-        self, signals: Floats, stretches: Sequence[Stretch], edges: NDArray[np.intp], whitener: Floats
+        self,
+        signals: Floats,
+        stretches: Sequence[Stretch],
+        edges: NDArray[np.intp],
+        whitener: Floats,
+        cycle: float | None = None,
     ) -> None:
         reach = int(edges[-1])
         filtered = convolve(signals, whitener)
@@ -74,7 +78,8 @@ class Moments:
         self.rows = np.array([s.stop - s.start for s in stretches])
         self._instruments = len(few) - 1 if self.closed.any() else 0
         first_op = self._instruments
-        width = first_op + len(edges) + 3
+        pv = first_op + len(edges)
+        width = pv + (5 if cycle else 3)
         products = np.empty((len(stretches), width, width))
         memory = np.pad(whitener, (0, signals.shape[1]))
         for i, s in enumerate(stretches):
@@ -83,15 +88,20 @@ class Moments:
                 lagged = sp_lags[reach - few, s.start : s.stop]
                 block[:first_op] = lagged[:-1] - lagged[1:]
             lagged = op_lags[reach - edges, s.start : s.stop]
-            block[first_op:-3] = lagged
-            block[first_op:-4] -= lagged[1:]
-            block[-3] = filtered[0, s.start : s.stop]
+            block[first_op:pv] = lagged
+            block[first_op : pv - 1] -= lagged[1:]
+            block[pv] = filtered[0, s.start : s.stop]
             since = slice(s.start - s.known[0], s.stop - s.known[0])
-            block[-2] = np.cumsum(memory[: since.stop])[since]  # a steady drift
+            block[pv + 1] = np.cumsum(memory[: since.stop])[since]  # a steady drift
             block[-1] = np.r_[0.0, memory[: since.stop]][since]  # the noise on the first sample
+            if cycle:
+                angle = cycle * np.arange(since.stop)
+                block[pv + 2 : -1] = convolve(np.stack([np.cos(angle), np.sin(angle)]), whitener)[:, since]
             products[i] = block @ block.T
         products[:, -1, -1] += 1 / max(float(np.mean(signals[0] ** 2)), 1e-300)
-        level = _eliminate(products)
+        level = products
+        while level.shape[1] > pv + 2:
+            level = _eliminate(level)
         self._products = {False: level[:, :-1, :-1], True: _eliminate(level)}
         self.weights = np.ones(len(stretches))
 
@@ -127,7 +137,31 @@ def _eliminate(products: Floats) -> Floats:
     return products[:, :-1, :-1] - last[:, :, None] * last[:, None, :] / (products[:, -1:, -1:] + 1e-300)
 
 
-def find_whitener(residual: Floats, stretches: Sequence[Stretch], move_size: float) -> Floats:
+def take_out_cycle(residual: Floats, stretches: Sequence[Stretch]) -> tuple[Floats, float | None]:
+    """``residual`` less a sine that rules it, and that sine's frequency; or as it is, and None.
+
+    In a long record the whitener does this. A short one has too coarse a spectrum.
+    """
+    first, last = stretches[0].known
+    if len(stretches) > 3 or stretches[-1].known[0] != first:
+        return residual, None
+    first, last = max(first, 2 * stretches[0].start - stretches[0].stop), stretches[-1].stop
+    time = np.arange(last - first)
+    level = np.cumsum(residual[first:last])
+    level -= np.polyval(np.polyfit(time / len(time), level, 2), time / len(time))
+    padding = 32
+    spectrum = np.fft.rfft(level, padding * len(level))
+    line = int(np.abs(spectrum).argmax())
+    if line < 2.5 * padding or 2 * abs(spectrum[line]) ** 2 <= 0.4 * len(level) * (level @ level):
+        return residual, None
+    frequency = 2 * np.pi * line / (padding * len(level))
+    wave = (
+        2 * spectrum[line] / len(level) * np.exp(1j * frequency * (np.arange(len(residual)) - first))
+    ).real
+    return residual - np.diff(wave, prepend=wave[0]), frequency
+
+
+def find_whitener(residual: Floats, stretches: Sequence[Stretch], least_noise: float) -> Floats:
     """The causal filter that whitens ``residual``, the changes of PV that a model leaves unexplained.
 
     The spectrum is measured around the stretches, averaged in bands and factored by its cepstrum.
@@ -156,7 +190,7 @@ def find_whitener(residual: Floats, stretches: Sequence[Stretch], move_size: flo
     means = np.add.reduceat(power, bands) / counts
     bins = np.arange(len(power))
     smooth = np.interp(np.log(np.maximum(bins, 1)), np.log(bands + (counts - 1) / 2), np.log(means + 1e-300))
-    floor = (_MODEL_ERROR * move_size) ** 2 * (4 * np.sin(np.pi * bins / size) ** 2 + (4 / length) ** 2)
+    floor = least_noise**2 * (4 * np.sin(np.pi * bins / size) ** 2 + (4 / length) ** 2)
     cepstrum = np.fft.irfft(-np.log(np.exp(smooth) + floor))[: size // 2]
     cepstrum[0] /= 2
     return np.fft.irfft(np.exp(np.fft.rfft(cepstrum, size)))[: size // 2]

@@ -5,7 +5,7 @@ Only they say anything about the process: elsewhere, regressing PV on OP returns
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -83,7 +83,9 @@ def find_stretches(
     # Operators' moves come in like sizes. Far smaller ones are rounding, or the tail of a transfer.
     marked = np.flatnonzero(np.abs(moves) > (0.0 if moving else 0.02 * np.abs(moves).max()))
     firsts = marked[np.diff(marked, prepend=-_SHORTEST) >= _SHORTEST]
-    spacing = len(moves) // 8 if moving else int(np.median(np.diff(firsts, append=len(moves))))
+    spacing = int(np.median(np.diff(firsts, append=len(moves))))
+    crowded = moving or (len(firsts) > 12 and spacing < _LEAST_SAMPLES) or len(firsts) > 2 * _MOST
+    spacing = len(moves) // 8 if moving else 4 * spacing if crowded else spacing
     response = _response_time(pv_change, moves, max(spacing, _SHORTEST), closed)
     length = max(_RESPONSE_TIMES * response, _LEAST_SAMPLES)
 
@@ -94,9 +96,15 @@ def find_stretches(
         if not inside.size:
             continue
         around = next(run for run in whole if run[0] <= first < run[1])
-        # A move that never pauses is cut into pieces that are long enough to hold its slow part.
-        piece = max(length, min((last - first) // 8, 12 * length)) if moving else length
-        for move, stop in _cut(inside, last, min(2 * response, max(spacing // 2, response // 2)), piece):
+        # Moves that follow closely are cut into pieces that are long enough to hold their slow part.
+        piece = max(length, min((last - first) // 8, 12 * length)) if crowded else length
+        pause = length if crowded else min(2 * response, max(spacing, response) // 2)
+        for move, stop in _cut(inside, last, pause, piece):
+            if found and not crowded:
+                # The trend before a move is needed to see what the move changed.
+                last_one = found[-1]
+                spared = max(move - (move - last_one.move) // 4, last_one.move + _SHORTEST)
+                found[-1] = replace(last_one, stop=min(last_one.stop, spared))
             start = max(move - length // 3, around[0], found[-1].stop if found else 0)
             found.append(Stretch(start, move, stop, closed, around, moving))
     return _strongest(found, moves), response

@@ -90,7 +90,7 @@ class Cycling:
         return (
             damping <= self.settings.ringing_damping + 1e-9
             and peak.height > 4
-            and peak.share > 0.15
+            and (peak.share > 0.15 or self.cycle is not None)
             and peak.cycles >= 10
         )
 
