@@ -97,7 +97,7 @@ async def _record_all(recorders: list[Recorder], duration: float | None) -> None
     try:
         await asyncio.wait(tasks, timeout=duration, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        # Python 3.11's wait_for, which asyncua uses, can swallow a cancellation.
+        # Python 3.11's wait_for can swallow a cancellation.
         while running := [task for task in tasks if task.cancel()]:
             await asyncio.wait(running, timeout=3)
     for task in tasks:

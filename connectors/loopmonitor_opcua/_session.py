@@ -82,7 +82,10 @@ async def connect(source: Source) -> Client:
     if user:
         client.set_user(user)
         client.set_password(password)
-    await client.connect()
+    try:
+        await client.connect()
+    except AssertionError:  # asyncua's way with a fault in answer to OpenSecureChannel
+        raise SourceError(f"no secure channel was opened; most likely {_TRUST_US}") from None
     return client
 
 
@@ -93,9 +96,17 @@ async def disconnect(client: Client) -> None:
     client.disconnect_socket()
 
 
+class _Client(Client):  # type: ignore[misc]
+    async def send_hello(self) -> None:
+        # As a port forwarder does when the server behind it is down. asyncua would wait out its timeout.
+        if self.uaclient.protocol is None or self.uaclient.protocol.is_closed:
+            raise ConnectionError("the connection was closed at once")
+        await super().send_hello()
+
+
 def _client(settings: OpcUaSettings) -> Client:
     # The watchdog's probe times out after its own interval, so a short one would drop a busy server.
-    client = Client(settings.address, timeout=settings.timeout_s, watchdog_intervall=settings.timeout_s)
+    client = _Client(settings.address, timeout=settings.timeout_s, watchdog_intervall=settings.timeout_s)
     client.name = client.description = "loopmonitor"
     client.application_uri = "urn:loopmonitor:client"
     # A controller has only a few sessions to give, and a lost one is held until it times out.

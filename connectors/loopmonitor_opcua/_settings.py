@@ -19,29 +19,51 @@ _URL = re.compile(r"opc\.tcp://(?:(?P<user>[^:@/]*)(?::(?P<password>.*))?@)?(?P<
 class OpcUaSettings(Section):
     url: SecretStr
     security: Literal["none", "sign", "sign_and_encrypt"] | None = Field(
-        None, description="sign_and_encrypt as soon as any certificate is named, else none."
+        default=None, description="sign_and_encrypt as soon as any certificate is named, else none."
     )
-    policy: Policy | None = Field(None, description="By default the strongest that the server offers.")
+    policy: Policy | None = Field(
+        default=None, description="By default the strongest that the server offers."
+    )
     certificate: str | None = None
     private_key: str | None = None
     private_key_password: SecretStr | None = None
-    server_certificate: str | None = Field(None, description="A file: only this certificate is accepted.")
-    server_fingerprint: str | None = Field(None, description="The same pin, as a SHA-256 fingerprint.")
+    server_certificate: str | None = Field(
+        default=None, description="A file: only this certificate is accepted."
+    )
+    server_fingerprint: str | None = Field(
+        default=None, description="The same pin, as a SHA-256 fingerprint."
+    )
     trusted: str | None = Field(
-        None, description="A folder of certificates, authorities and revocation lists."
+        default=None, description="A folder of certificates, authorities and revocation lists."
     )
     username: str | None = None
     password: SecretStr | None = None
-    allow_plain_password: bool = Field(False, description="Send the password though others could read it.")
-    root: str | None = Field(None, description="The node to browse from; by default the Objects folder.")
-    timeout_s: float = Field(30.0, gt=0, description="For one request; a historian may have to wake a disk.")
-    retries: int = Field(2, ge=0, le=10, description="Enough for a dropped connection, not for an outage.")
-    page_size: int = Field(10_000, ge=2, description="Values asked for at once: about 200 kB.")
-    max_values: int = Field(5_000_000, ge=1, description="Of one tag in one read: two months at 1 s.")
-    max_nodes: int = Field(200_000, ge=1, description="A browse that meets more is refused; set `root`.")
-    recording: str | None = Field(None, description="The recorder's file, read in place of server history.")
-    retention_days: float = Field(35.0, gt=0, description="A monthly report, with some days to spare.")
-    sample_time_s: float = Field(1.0, gt=0, description="The recorder's; fast enough for a flow loop.")
+    allow_plain_password: bool = Field(
+        default=False, description="Send the password though others could read it."
+    )
+    root: str | None = Field(
+        default=None, description="The node to browse from; by default the Objects folder."
+    )
+    timeout_s: float = Field(
+        default=30.0, gt=0, description="For one request; a historian may have to wake a disk."
+    )
+    retries: int = Field(
+        default=2, ge=0, le=10, description="Enough for a dropped connection, not for an outage."
+    )
+    page_size: int = Field(default=10_000, ge=2, description="Values asked for at once: about 200 kB.")
+    max_values: int = Field(default=5_000_000, ge=1, description="Of one tag in one read: two months at 1 s.")
+    max_nodes: int = Field(
+        default=200_000, ge=1, description="A browse that meets more is refused; set `root`."
+    )
+    recording: str | None = Field(
+        default=None, description="The recorder's file, read in place of server history."
+    )
+    retention_days: float = Field(
+        default=35.0, gt=0, description="A monthly report, with some days to spare."
+    )
+    sample_time_s: float = Field(
+        default=1.0, gt=0, description="The recorder's; fast enough for a flow loop."
+    )
 
     @field_validator("url")
     @classmethod

@@ -122,11 +122,14 @@ def _reflect(connection: sa.Connection, name: str, schema: str | None) -> Table:
             key, indexes, links = [], [], {}
     # Columns with no type: values come as the driver gives them, which is much the quickest.
     sql = sa.table(name, *map(sa.column, types), schema=schema)
-    rows = connection.execute(sa.select(sql).limit(_SAMPLE_ROWS)).all()
-    sample = {column: [row[i] for row in rows if row[i] is not None] for i, column in enumerate(types)}
     serial = sql.c[key[0]] if len(key) == 1 and isinstance(types[key[0]], sa.Integer) else None
     if serial is None and connection.dialect.name == "sqlite" and name in inspector.get_table_names(schema):
         definition = sa.text("SELECT sql FROM sqlite_master WHERE name = :name").bindparams(name=name)
         if not re.search(r"(?i)without\s+rowid", connection.scalar(definition) or ""):
             serial = sa.literal_column("_rowid_")
+    first = sa.select(sql).limit(_SAMPLE_ROWS)
+    rows = list(connection.execute(first))
+    if serial is not None:  # the logger may have changed its ways since the first rows
+        rows += connection.execute(first.order_by(serial.desc()))
+    sample = {column: [row[i] for row in rows if row[i] is not None] for i, column in enumerate(types)}
     return Table(name, sql, types, dict(sample), [key, *indexes], links, serial)

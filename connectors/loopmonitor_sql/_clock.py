@@ -118,19 +118,20 @@ class Clock:
                 epoch = _EPOCH.replace(tzinfo=values[0].tzinfo and UTC)
                 return np.fromiter(((value - epoch).total_seconds() for value in values), float, len(values))
             if self.format == "timestamp":  # the server has turned it into seconds
-                return np.array(values, dtype=float)
+                return np.fromiter(values, float, len(values))
             ticks, origin = _COUNTS[self.format]
-            seconds = np.array(values, dtype=float) / ticks - origin
+            seconds = np.fromiter(values, float, len(values)) / ticks - origin
             # A count of days, or from 1601, has lost its last digits in floating point.
             return seconds.round(3 if ticks < 1 else 5) if origin else seconds
-        except (ValueError, TypeError, KeyError, OverflowError):
-            odd = next((v for v in values if type(v) is not type(values[0]) or _is_odd_text(v)), values[0])
-            raise InputError(f"the time {str(odd)[:40]!r} cannot be read as {self.format}") from None
+        except (ValueError, TypeError, KeyError, OverflowError, AttributeError):
+            for value in values if len(values) > 1 else ():
+                self.decode([value])  # the first that is at fault speaks for itself
+            raise InputError(f"the time {str(values[0])[:40]!r} cannot be read as {self.format}") from None
 
     def _decode_text(self, values: Sequence[str]) -> Floats:
         import pyarrow as pa
 
-        if self.spelling and {_spelling(values[0]), _spelling(values[-1])} != {self.spelling}:
+        if self.spelling and {_spelling(values[0]), _spelling(values[-1])} - {self.spelling, None}:
             raise MixedSpelling
         try:
             times = pa.array(values, pa.string()).cast(pa.timestamp("us", "UTC" if self.aware else None))
@@ -155,13 +156,6 @@ def _moment(seconds: float) -> datetime:
 def _spelling(text: str) -> tuple[str, str] | None:
     match = _ISO.fullmatch(text)
     return (match[1], match[2] or "") if match else None
-
-
-def _is_odd_text(value: object) -> bool:
-    try:
-        return isinstance(value, str) and not datetime.fromisoformat(value[:19])
-    except ValueError:
-        return True
 
 
 def clock_for(

@@ -6,11 +6,11 @@ import re
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
@@ -19,7 +19,6 @@ from loopmonitor_sql import _engines
 from loopmonitor_sql._settings import SqlSettings
 
 T = TypeVar("T")
-Rows = Sequence[Sequence[Any]]
 
 # Few enough that a chunk of Python objects stays in the processor's cache while it is turned into arrays.
 _CHUNK_ROWS = 5000
@@ -28,6 +27,13 @@ _REFUSED = re.compile(
 )
 _PASSING = re.compile(r"(?i)deadlock|conflict with recovery")
 _WRONG_SQL = re.compile(r"(?i)no such (table|column|function)|syntax|unknown column|not a database")
+
+
+class Chunk(NamedTuple):
+    """Some rows of an answer, by column."""
+
+    names: list[str]
+    columns: list[list[Any]]
 
 
 class _Link:
@@ -122,37 +128,29 @@ class Database:
             attempt += 1
 
     def stream(
-        self, statement: sa.Executable, convert: Callable[[Rows, Sequence[str]], T], most: int | None = None
+        self, statement: sa.Executable, convert: Callable[[Chunk], T], most: int | None = None
     ) -> list[T]:
-        """`convert(rows, column names)` of each chunk of the answer: all of them, or an error."""
-        return self.run(
-            partial(self._stream, statement, convert, self._settings.max_rows if most is None else most)
-        )
+        """`convert` of each chunk of an answer of at most `most` rows: all of them, or an error."""
 
-    def _stream(
-        self,
-        statement: sa.Executable,
-        convert: Callable[[Rows, Sequence[str]], T],
-        most: int,
-        connection: sa.Connection,
-    ) -> list[T]:
-        assert self._link
-        chunks, beat = [], self._link.beat
-        options = {"stream_results": True, "max_row_buffer": _CHUNK_ROWS}
-        with connection.execute(statement, execution_options=options) as result:
-            names = list(result.keys())
-            for rows in result.partitions(_CHUNK_ROWS):
-                beat()
-                if (most := most - len(rows)) < 0:
-                    raise SourceError(
-                        f"the read was given up at max_rows = {self._settings.max_rows:,}; shorten the window"
-                    )
-                chunks.append(convert(rows, names))
-        return chunks
+        def work(connection: sa.Connection) -> list[T]:
+            assert self._link
+            converted, beat = [], self._link.beat
+            left = self._settings.max_rows if most is None else most
+            with closing(_chunks(connection, statement)) as chunks:
+                for chunk in chunks:
+                    beat()
+                    if (left := left - len(chunk.columns[0])) < 0:
+                        limit = f"max_rows = {self._settings.max_rows:,}"
+                        raise SourceError(f"the read was given up at {limit}; shorten the window")
+                    converted.append(convert(chunk))
+            return converted
 
-    def rows(self, statement: sa.Executable) -> list[Sequence[Any]]:
+        return self.run(work)
+
+    def rows(self, statement: sa.Executable) -> list[tuple[Any, ...]]:
         """The whole of a small answer."""
-        return [row for chunk in self.stream(statement, lambda rows, _: rows) for row in chunk]
+        chunks = self.stream(statement, lambda chunk: chunk.columns)
+        return [row for columns in chunks for row in zip(*columns, strict=True)]
 
     def _explain(self, error: sa.exc.SQLAlchemyError) -> LoopMonitorError:
         # The driver's own words: SQLAlchemy's add the statement and a link.
@@ -167,6 +165,32 @@ class Database:
         link, self._link = self._link, None
         if link and not link.abandoned:
             link.close()
+
+
+def _chunks(connection: sa.Connection, statement: sa.Executable) -> Generator[Chunk, None, None]:
+    """The answer, from the driver's own cursor: SQLAlchemy's row objects would double the time taken."""
+    # With a buffer of one row, SQLAlchemy holds nothing back once the first has been taken from it.
+    options = {"stream_results": True, "max_row_buffer": 1}
+    with connection.execute(statement, execution_options=options) as result:
+        names, failure = list(result.keys()), connection.dialect.loaded_dbapi.Error
+        if (first := result.fetchone()) is None:
+            return
+        cells = list(first)
+        while True:
+            try:
+                cells.extend(chain.from_iterable(result.cursor.fetchmany(_CHUNK_ROWS)))
+            except failure as error:
+                # Or PyMySQL would try to read the rest from the dead socket, and print a traceback.
+                if unread := getattr(result.cursor, "_result", None):
+                    unread.unbuffered_active = False
+                lost = connection.dialect.is_disconnect(error, connection.connection, result.cursor)
+                raise sa.exc.DBAPIError.instance(
+                    None, None, error, failure, connection_invalidated=lost
+                ) from None
+            if not cells:
+                return
+            yield Chunk(names, [cells[i :: len(names)] for i in range(len(names))])
+            cells = []
 
 
 def _may_pass(error: sa.exc.SQLAlchemyError, connected: bool) -> bool:

@@ -22,6 +22,8 @@ _DRIVERS = {
     "mysql": "mysql+pymysql",
     "mariadb": "mariadb+pymysql",
 }
+# A prepared statement belongs to a session, which a pooler may hand to another client.
+_UNPREPARED = {"prepare_threshold": None}
 _EXTRAS = {"psycopg": "postgresql", "pymysql": "mysql", "pyodbc": "mssql"}
 
 
@@ -67,12 +69,13 @@ def make_engine(url: sa.URL, timeout_s: float) -> sa.Engine:
         )
     connect_s = math.ceil(min(timeout_s, _CONNECT_S))
     try:
-        options: dict[str, Any] = {
-            "psycopg": {"connect_timeout": connect_s, "application_name": "loopmonitor"},
+        by_driver: dict[str, dict[str, Any]] = {
+            "psycopg": {"connect_timeout": connect_s, "application_name": "loopmonitor", **_UNPREPARED},
             "psycopg2": {"connect_timeout": connect_s, "application_name": "loopmonitor"},
             "pymysql": {"connect_timeout": connect_s, "read_timeout": 2 * timeout_s},
             "pyodbc": {"timeout": connect_s, "readonly": True},
-        }.get(url.get_driver_name(), {})
+        }
+        options = by_driver.get(url.get_driver_name(), {})
         options = {key: value for key, value in options.items() if key not in url.query}
         return sa.create_engine(url, connect_args=options, poolclass=sa.NullPool, hide_parameters=True)
     except sa.exc.NoSuchModuleError:
@@ -101,10 +104,8 @@ def restrain(connection: sa.Connection, timeout_s: float) -> None:
     if dialect.name == "postgresql":
         # For this transaction alone: behind a pooler the session belongs to others too.
         statements = [
-            "SET TRANSACTION READ ONLY",
-            f"SET LOCAL statement_timeout = {milliseconds}",
-            "SET LOCAL TIME ZONE 'UTC'",
-            "SET LOCAL cursor_tuple_fraction = 1",
+            f"SET TRANSACTION READ ONLY; SET LOCAL statement_timeout = {milliseconds}; "
+            "SET LOCAL TIME ZONE 'UTC'; SET LOCAL cursor_tuple_fraction = 1"
         ]
     elif dialect.name in ("mysql", "mariadb"):
         is_mariadb = getattr(dialect, "is_mariadb", False)

@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from loopmonitor import TagInfo
 from loopmonitor.exports import good_quality
 from loopmonitor_sql._catalogue import Table
-from loopmonitor_sql._database import Rows
+from loopmonitor_sql._database import Chunk
 from loopmonitor_sql._layout import DAY_S, Layout, Site, untyped
 from loopmonitor_sql._recognise import require, roles, tag_roles
 from loopmonitor_sql._rows import Block, Collector, TagCodes, fold
@@ -122,8 +122,17 @@ class Long(Layout):
     def tags(self) -> list[TagInfo]:
         if self.directory is not None:
             return list(self.directory.tags.values())
-        names = {str(key).rstrip() for part in self._tables for key in self._distinct(part)}
+        names = {str(key).rstrip() for part in self._tables for key in self._keys_in(part)}
         return [TagInfo(name) for name in sorted(names) if name]
+
+    def _keys_in(self, part: SampleTable) -> list[Any]:
+        if part.table.name not in self._keys_by_table:
+            self._keys_by_table[part.table.name] = self._distinct(part)
+        return self._keys_by_table[part.table.name]
+
+    @cached_property
+    def _keys_by_table(self) -> dict[str, list[Any]]:
+        return {}
 
     def _distinct(self, part: SampleTable) -> list[Any]:
         tag = part["tag"]
@@ -164,8 +173,8 @@ class Long(Layout):
     def _collect(
         self, into: Collector, codes: TagCodes, statement: sa.Select[Any], names: Sequence[str]
     ) -> None:
-        def convert(rows: Rows, _: object) -> Block:
-            columns = dict(zip(names, zip(*rows, strict=True), strict=True))
+        def convert(chunk: Chunk) -> Block:
+            columns = dict(zip(names, chunk.columns, strict=True))
             tag, times = codes.of(columns["tag"]), self.clock.decode(columns["time"])
             return into.block(tag, columns, times, self.settings.quality)
 
@@ -222,7 +231,7 @@ class Long(Layout):
         if table.leads_index(part.roles["time"]) or not table.leads_index(part.roles["tag"]):
             newest = self.max_time(part["time"], inside)
         else:  # the index can only be entered by tag
-            keys = self._distinct(part)
+            keys = self._keys_in(part)
             each = (self.max_time(part["time"], inside, part["tag"] == untyped(key)) for key in keys)
             newest = None
             for at in each:

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from loopmonitor import InputError, Samples, SourceError, TagInfo, Window
 from loopmonitor_sql._catalogue import Table
 from loopmonitor_sql._clock import Clock, clock_for
-from loopmonitor_sql._database import Rows
+from loopmonitor_sql._database import Chunk
 from loopmonitor_sql._layout import Layout, Site, untyped
 from loopmonitor_sql._recognise import require, roles
 from loopmonitor_sql._rows import Block, Collector, TagCodes, fold
@@ -106,12 +106,15 @@ class Query(Layout):
             untyped(into.tags[codes[0]], "tag") if self._one_by_one else untyped(list(keys), "tags"),
         )
 
-        def convert(rows: Rows, names: Sequence[str]) -> Block:
-            every = list(zip(*rows, strict=True))
-            self._roles = self._roles or self._find_roles(names)
-            columns = {role: every[i] for role, i in self._roles.items()}
+        def convert(chunk: Chunk) -> Block:
+            self._roles = self._roles or self._find_roles(chunk.names)
+            columns = {role: chunk.columns[i] for role, i in self._roles.items()}
             self._learn(columns["time"])
-            tag = np.full(len(rows), codes[0], np.int32) if self._one_by_one else keys.of(columns["tag"])
+            tag = (
+                np.full(len(columns["time"]), codes[0], np.int32)
+                if self._one_by_one
+                else keys.of(columns["tag"])
+            )
             return into.block(tag, columns, self.clock.decode(columns["time"]), self.settings.quality)
 
         return self.database.stream(statement, convert, self.settings.max_rows - into.rows)

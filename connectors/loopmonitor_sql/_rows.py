@@ -31,7 +31,8 @@ class Block:
     order: Floats | None
 
     def take(self, index: NDArray[Any] | slice) -> Block:
-        state, order = (None if part is None else part[index] for part in (self.state, self.order))
+        state = None if self.state is None else self.state[index]
+        order = None if self.order is None else self.order[index]
         return Block(self.tag[index], self.time[index], self.value[index], state, order)
 
 
@@ -91,7 +92,7 @@ class Collector:
     def _decode(self, items: Sequence[Any]) -> tuple[Floats, Codes | None]:
         try:
             if not isinstance(items[0], (bytes, list)):
-                value = np.array(items, dtype=float)
+                value = np.fromiter(items, float, len(items))
                 value[np.isinf(value)] = np.nan
                 return value, None
         except (ValueError, TypeError):

@@ -28,10 +28,12 @@ class Columns(Section):
     tag: str | None = None
     time: str | None = None
     value: str | None = None
-    text: str | None = Field(None, description="Holds the sample where `value` is NULL.")
+    text: str | None = Field(default=None, description="Holds the sample where `value` is NULL.")
     quality: str | None = None
-    milliseconds: str | None = Field(None, description="Added to `time`.")
-    order: str | None = Field(None, description="Rises as rows are written; it sorts out autumn's two hours.")
+    milliseconds: str | None = Field(default=None, description="Added to `time`.")
+    order: str | None = Field(
+        default=None, description="Rises as rows are written; it sorts out autumn's two hours."
+    )
 
 
 class TagColumns(Section):
@@ -46,34 +48,52 @@ class TagColumns(Section):
 
 class SqlSettings(Section):
     url: SecretStr
-    password: SecretStr | None = Field(None, description="Apart from the URL, it needs no escaping.")
-    layout: LayoutName | None = Field(None, description="By default recognised from the tables.")
-    db_schema: str | None = Field(None, alias="schema")
+    password: SecretStr | None = Field(default=None, description="Apart from the URL, it needs no escaping.")
+    layout: LayoutName | None = Field(default=None, description="By default recognised from the tables.")
+    db_schema: str | None = Field(default=None, alias="schema")
     table: str | None = None
     columns: Columns = Field(default_factory=Columns)
     tag_table: str | None = None
     tag_columns: TagColumns = Field(default_factory=TagColumns)
-    text_table: str | None = Field(None, description="A second table like `table`, for the text tags.")
-    gateway: str | None = Field(None, description="Which Ignition gateway, where several share a database.")
+    text_table: str | None = Field(
+        default=None, description="A second table like `table`, for the text tags."
+    )
+    gateway: str | None = Field(
+        default=None, description="Which Ignition gateway, where several share a database."
+    )
     query: str | None = None
     tags_query: str | None = None
-    time_format: TimeFormat | None = Field(None, description="By default judged from the first rows.")
-    timezone: str | None = Field(None, description="Of times that name no zone; by default the plant's.")
-    local_epoch: bool = Field(False, description="Epoch or FILETIME numbers count local time, not UTC.")
+    time_format: TimeFormat | None = Field(default=None, description="By default judged from the first rows.")
+    timezone: str | None = Field(
+        default=None, description="Of times that name no zone; by default the plant's."
+    )
+    local_epoch: bool = Field(
+        default=False, description="Epoch or FILETIME numbers count local time, not UTC."
+    )
     quality: QualityScheme | None = None
-    stepped: bool = Field(False, description="Every change is stored, and every outage marked with a NULL.")
+    stepped: bool = Field(
+        default=False, description="Every change is stored, and every outage marked with a NULL."
+    )
     lookback_days: float | None = Field(
-        None,
+        default=None,
         ge=0,
         le=36500,
         description="How far back to seek the last value: 3650, but 10 for a query, which fetches it all.",
     )
-    timeout_s: float = Field(120.0, gt=0, le=86400, description="The longest wait for a query's next rows.")
-    retries: int = Field(2, ge=0, le=10, description="Enough for a dropped connection, not for an outage.")
-    tags_per_query: int = Field(128, ge=1, le=900, description="Oracle takes at most 1,000 in a list.")
-    hours_per_query: float = Field(24.0, gt=0, description="Short queries hold no locks for long.")
-    pause_s: float = Field(0.0, ge=0, le=600, description="A rest before each query, for a busy historian.")
-    max_rows: int = Field(100_000_000, ge=1, description="Of one read; about 3 GB of memory.")
+    timeout_s: float = Field(
+        default=120.0, gt=0, le=86400, description="The longest wait for a query's next rows."
+    )
+    retries: int = Field(
+        default=2, ge=0, le=10, description="Enough for a dropped connection, not for an outage."
+    )
+    tags_per_query: int = Field(
+        default=128, ge=1, le=900, description="Oracle takes at most 1,000 in a list."
+    )
+    hours_per_query: float = Field(default=24.0, gt=0, description="Short queries hold no locks for long.")
+    pause_s: float = Field(
+        default=0.0, ge=0, le=600, description="A rest before each query, for a busy historian."
+    )
+    max_rows: int = Field(default=100_000_000, ge=1, description="Of one read; about 3 GB of memory.")
 
     @field_validator("url")
     @classmethod

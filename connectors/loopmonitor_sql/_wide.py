@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from loopmonitor import TagInfo
 from loopmonitor_sql._catalogue import Table, match
 from loopmonitor_sql._clock import looks_like_time
-from loopmonitor_sql._database import Rows
+from loopmonitor_sql._database import Chunk
 from loopmonitor_sql._layout import Layout, Site, untyped
 from loopmonitor_sql._long import Directory
 from loopmonitor_sql._recognise import require, roles
@@ -40,7 +40,9 @@ class Wide(Layout):
         self._order = table.sql.c[given["order"]] if "order" in given else table.serial
         self._milliseconds = given.get("milliseconds")
         tags = _kepware_tags(table) if self.settings.layout == "kepware" else self._plain_tags(given)
-        self._directory = Directory((columns, TagInfo(name)) for name, columns in tags.items())
+        # Bare columns are one loop, named after the table as it would be after a file.
+        prefix = f"{table.name}." if match("pv", tags) else ""
+        self._directory = Directory((own, TagInfo(name, path=prefix + name)) for name, own in tags.items())
         self._times = list(dict.fromkeys(columns.time for columns in tags.values()))
         first = max(self._times, key=lambda name: len(table.sample[name]), default=next(iter(table.types)))
         self.clock = site.clock(table, first)
@@ -108,8 +110,8 @@ class Wide(Layout):
         )
         selected = [*shared.values(), *(sql.c[name] for name in names)]
 
-        def convert(rows: Rows, _: object) -> list[Block]:
-            columns = list(zip(*rows, strict=True))
+        def convert(chunk: Chunk) -> list[Block]:
+            columns = chunk.columns
             common, own = (
                 dict(zip(shared, columns, strict=False)),
                 dict(zip(names, columns[len(shared) :], strict=True)),
@@ -118,7 +120,7 @@ class Wide(Layout):
             for code, tag in tags.items():
                 values = own[tag.value]
                 parts = common | {"value": values} | ({"quality": own[tag.quality]} if tag.quality else {})
-                block = into.block(np.full(len(rows), code, np.int32), parts, times, self.settings.quality)
+                block = into.block(np.full(len(times), code, np.int32), parts, times, self.settings.quality)
                 if not tag.quality and np.isnan(block.value).any():
                     block = block.take(np.array([value is not None for value in values]))
                 blocks.append(block)
