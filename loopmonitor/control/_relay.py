@@ -59,7 +59,6 @@ def analyse_relay_test(
     t, y, u, setpoint, switched = _on_grid(t, pv, op, sp, relay)
     dt, monitoring = float(t[1] - t[0]), relay is not None
     cycles = find_cycles(switched, dt)
-    y = _without_spikes(y, cycles)
     steady = y[cycles.settled[0] : cycles.settled[-1]]
     if np.isfinite(steady).mean() < 0.5:
         raise RelayTestError("PV is missing for most of the last cycles")
@@ -125,6 +124,7 @@ def _on_grid(
 ) -> tuple[Floats, Floats, Floats, Floats | None, Floats]:
     """Time, PV, OP, SP and the relay's output on an even clock. PV is NaN across a gap; the others hold."""
     clock, y, u = (np.asarray(x, dtype=float) for x in (t, pv, op))
+    y = np.where(np.isfinite(y), y, np.nan)
     switched = u if relay is None else np.asarray(relay, dtype=float)
     if clock.ndim != 1 or not clock.shape == y.shape == u.shape == switched.shape:
         raise RelayTestError("time, PV, OP and the relay must be columns of one length")
@@ -132,6 +132,7 @@ def _on_grid(
     if not np.isfinite(clock).all() or (np.diff(clock) < 0).any():
         raise RelayTestError("time must rise from each sample to the next")
     rows = np.isfinite(u) & np.isfinite(switched) & (np.diff(clock, append=math.inf) > 0)
+    y = _without_spikes(y, switched)
     measured = rows & np.isfinite(y)
     if measured.sum() < 12:
         raise RelayTestError(f"only {measured.sum()} samples have both PV and OP, too few for a cycle")
@@ -152,13 +153,14 @@ def _on_grid(
     return grid, y, u[rows][held], setpoint if np.isfinite(setpoint).any() else None, switched[rows][held]
 
 
-def _without_spikes(pv: Floats, cycles: Cycles) -> Floats:
-    """Blank each lone sample that lies beyond both of its neighbours by half of PV's swing."""
-    cycling = pv[cycles.switches[0] : cycles.stop]
-    if not np.isfinite(cycling).any():
+def _without_spikes(pv: Floats, relay: Floats) -> Floats:
+    """Blank any one or two samples that lie beyond their neighbours by most of PV's swing."""
+    moves = np.flatnonzero(np.diff(relay))
+    cycling = pv[moves[0] : moves[-1]] if moves.size else pv[:0]
+    if np.isfinite(cycling).sum() < 10:
         return pv
-    limit = 0.5 * np.ptp(np.nanquantile(cycling, [0.03, 0.97]))
-    usual = np.median([np.roll(pv, 1), pv, np.roll(pv, -1)], axis=0)
+    limit = 0.8 * np.ptp(np.nanquantile(cycling, [0.03, 0.97]))
+    usual = np.median([np.roll(pv, shift) for shift in range(-2, 3)], axis=0)
     return np.where(np.abs(pv - usual) > limit, np.nan, pv)
 
 

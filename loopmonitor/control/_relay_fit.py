@@ -242,7 +242,9 @@ def _likeliest_load(fit: Fit) -> float:
     step = simulate(replace(fit.model, gain=1.0, dead_time_s=0.0), np.ones(size), record.dt)
     moments = np.linspace(record.used[0], size - 2, 120).astype(int)
     steps = record.whitened(step[np.maximum(np.arange(size) - moments[:, None], 0)])
-    basis = np.linalg.qr(record.whitened(regressors(fit.model, record, fit.dead_band, 0.0)).T)[0]
+    # Whatever a change of the other terms or of the parameters could explain says nothing of a load.
+    terms = record.whitened(regressors(fit.model, record, fit.dead_band, 0.0))
+    basis = np.linalg.qr(np.vstack([terms, sensitivities(fit)[0][:, : record.used.size]]).T)[0]
     steps -= steps @ basis @ basis.T
     explained = (steps @ fit.residual) ** 2 / (np.sum(steps**2, axis=1) + 1e-9)
     return moments.item(explained.argmax()) * record.dt

@@ -37,7 +37,9 @@ def test_monitoring_test_draws_the_cycle_over_the_ideal_triangle(cli, tmp_path):
     assert (result["current"]["kc"], result["current"]["stable"]) == (0.5, True)
     [chart] = [item for item in documents[0].panels[0].items if isinstance(item, Chart)]
     peaks = {series.name: np.max(series.y) for series in chart.series}
-    assert peaks == pytest.approx({"Measured": 1.0, "Model": 0.886, "Ideal triangle": 0.595}, rel=0.06)
+    assert peaks == pytest.approx(
+        {"Measured": 1.0, "Model, ideal relay": 0.886, "Ideal triangle": 0.595}, rel=0.06
+    )
 
 
 def test_text_names_the_dead_band_and_the_next_step(cli, tmp_path):
