@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         LoopPoint,
         ScorePoint,
     )
+    from loopmonitor._live import LiveLoop, Reading
     from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table, thin
     from loopmonitor._plugins import Plugins
     from loopmonitor._results import (
@@ -65,6 +66,7 @@ _HOMES = {
     ),
     "_service._api": ("preview", "record"),
     "_files": ("atomic_write", "safe_file_name"),
+    "_live": ("LiveLoop", "Reading"),
     "_panels": ("Chart", "Document", "Heatmap", "Panel", "Series", "Table", "thin"),
     "_plugins": ("Plugins",),
     "_results": (
@@ -100,6 +102,7 @@ __all__ = [
     "Heatmap",
     "History",
     "InputError",
+    "LiveLoop",
     "LoopAnalysis",
     "LoopData",
     "LoopHistory",
@@ -114,6 +117,7 @@ __all__ = [
     "PlantAnalysis",
     "PlantOutcome",
     "Plugins",
+    "Reading",
     "Refusal",
     "Reporter",
     "Samples",

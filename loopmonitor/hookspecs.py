@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pluggy
 
 if TYPE_CHECKING:
     import click
 
-    from loopmonitor import Connector, Courier, LoopAnalysis, PlantAnalysis, Reporter, Section
+    from loopmonitor import Connector, Courier, LiveLoop, LoopAnalysis, PlantAnalysis, Reporter, Section
     from loopmonitor.control import TuningRule
 
 __all__ = ["hookimpl"]
@@ -59,5 +59,5 @@ def register_couriers() -> list[type[Courier]]:
 
 
 @_hookspec
-def register_live_loops() -> list[Any]:
+def register_live_loops() -> list[type[LiveLoop]]:
     """Ways for `autotune` to read and move a running loop."""

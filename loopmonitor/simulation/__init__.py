@@ -8,6 +8,7 @@ from loopmonitor.simulation._historian import dead_band, swinging_door
 from loopmonitor.simulation._loops import Loop, Record, Sensor, Valve
 from loopmonitor.simulation._run import simulate, simulate_plant
 from loopmonitor.simulation._signals import Signal, drift, moves, sine, steps
+from loopmonitor.simulation._stepped import SteppedPlant
 
 __all__ = [
     "FAULTS",
@@ -17,6 +18,7 @@ __all__ = [
     "Record",
     "Sensor",
     "Signal",
+    "SteppedPlant",
     "Valve",
     "dead_band",
     "drift",
