@@ -81,4 +81,8 @@ def loop_table(name: str, tag: Tag) -> dict[str, Any]:
     table: dict[str, Any] = {role: f"{name}.{role.upper()}" for role in ("pv", "sp", "op", "mode")}
     table |= {"description": tag.description, "area": AREAS[name[-3]], "criticality": tag.criticality}
     table |= {"units": tag.units, "pv_range": [0, tag.loop.span]}
-    return table | ({"objective": "averaging"} if tag.averaging else {})
+    if tag.averaging:
+        table["objective"] = "averaging"
+    if tag.loop.slave:
+        table["valve"] = {"enabled": False}  # a master's OP is another loop's SP
+    return table

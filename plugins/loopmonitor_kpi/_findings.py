@@ -20,7 +20,7 @@ def manual(loop: LoopData, fraction: float) -> Finding:
     confidence, summary = 0.99, f"In manual for {_percent(fraction)} of the time."
     if not loop.mode_recorded:
         # An OP that never moves at all may be a dead tag instead.
-        confidence = 0.8 if np.ptp(loop.op[loop.good]) > 0 else 0.6
+        confidence = 0.8 if np.ptp(loop.op[loop.good]) > 0 else 0.55
         summary = (
             f"OP stands still for {_percent(fraction)} of the time, as in manual. "
             "There is no mode tag to confirm it."

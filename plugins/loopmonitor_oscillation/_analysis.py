@@ -42,6 +42,9 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     )
     facts = [_facts(loop, cycle, watched) for cycle in cycles]
     notes, faults, traces = [], [], []
+    if cycles and cycles[0].faint:
+        traces.append(trace_of(loop, cycles[0], facts[0], context.charts))
+        cycles, facts = [], []
     for cycle, about in zip(cycles, facts, strict=True):
         excuse = _excuse(loop, cycle, closed, context)
         if about["fraction"] < settings.min_fraction or _is_minor(loop, cycle, watched, about):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmonitor import runs
 from loopmonitor_oscillation._detect import Candidate, dominant_cycles, spectral_peaks
@@ -44,6 +45,8 @@ class Cycle:
     harmonics: float
     """Of those locked to the fundamental, relative to it: 0 for a sine, 0.39 for a square wave."""
     confidence: float
+    faint: bool
+    """It fell short of the tests, so it is no finding unless it keeps step with another tag's cycle."""
     present: Mask
     band: Band
     steps: list[int]
@@ -83,6 +86,7 @@ def find_cycles(
         for found in (*spectral_peaks(levels, known), *dominant_cycles(levels, known))
         if found.period < min(longest, step_spacing * (0.125 if found.narrow else 0.6))
     ]
+    candidates = [found for found in candidates if found.margin > 0] or candidates
     if not candidates:
         return []
 
@@ -171,6 +175,7 @@ def _measure(candidate: Candidate, signals: _Signals) -> Cycle | None:
         regularity=_regularity(wave if window_cycles == 3 else band(signals.error, period), calm),
         harmonics=_harmonics(signals.error, wave, period, calm),
         confidence=float(0.98 - 0.33 * np.exp(-2 * candidate.margin)),
+        faint=candidate.margin <= 0,
         present=present,
         band=wave,
         steps=[part.start for part in runs(signals.known & ~signals.calm)],
@@ -219,13 +224,18 @@ def _regularity(wave: Band, where: Mask) -> float:
     return float(max(1 - periods.std() / periods.mean(), 0.0)) if len(periods) else 0.0
 
 
+def _phase(wave: Band, samples: NDArray[np.intp]) -> Floats:
+    """In radians, counting whole turns, at these rising sample numbers."""
+    values = wave.values[: samples[-1] // wave.stride + 2]
+    turned = np.cumsum(np.angle(values * np.concatenate([[1], values[:-1].conj()])))
+    return np.interp(samples / wave.stride, np.arange(len(turned)), turned)
+
+
 def _harmonics(levels: list[Floats], wave: Band, period: float, where: Mask) -> float:
     """Average the signal against multiples of the cycle's own phase, which noise does not follow."""
     level = level_for(period, 24)
     chosen = np.flatnonzero(where[:: 2**level])[:3000]
-    steps = wave.values[: (chosen[-1] << level) // wave.stride + 2]
-    phase = np.cumsum(np.angle(steps * np.concatenate([[1], steps[:-1].conj()])))
-    turn = np.exp(-1j * np.interp((chosen << level) / wave.stride, np.arange(len(phase)), phase))
+    turn = np.exp(-1j * _phase(wave, chosen << level))
     signal = (levels[level] - moving_mean(levels[level], period / 2**level))[chosen].astype(complex)
     sizes = []
     for _ in range(min(5, int(period / 2**level / 2.5))):
@@ -235,10 +245,20 @@ def _harmonics(levels: list[Floats], wave: Band, period: float, where: Mask) -> 
 
 
 def _is_part_of(cycle: Cycle, slower: Cycle) -> bool:
-    """Whether it is the same cycle again, or a harmonic: no larger than a sawtooth's, with room to spare."""
+    """Whether it is the same cycle again, or one of its harmonics."""
     order = slower.period / cycle.period
     if order < _SAME_LINE:
         return True
-    together = np.count_nonzero(cycle.present & slower.present) > 0.7 * np.count_nonzero(cycle.present)
-    whole = abs(order / round(order) - 1) < 0.03 + (1 - slower.regularity) / 2
-    return bool(together and whole and cycle.amplitude < slower.amplitude * min(2.2 / order, 1.2))
+    stride = cycle.band.stride
+    both = np.flatnonzero((cycle.present & slower.present)[::stride])
+    together = len(both) > 0.7 * np.count_nonzero(cycle.present[::stride])
+    if not together or abs(order / round(order) - 1) > 0.03 + (1 - slower.regularity) / 2:
+        return False
+    if cycle.amplitude < slower.amplitude * min(2.2 / order, 1.2):
+        return True  # no larger than a sawtooth's, with room to spare
+    # A fast loop passes harmonics better than their fundamental. They still follow its every waver,
+    # which a second cycle at a whole multiple does not.
+    values = cycle.band.values[both]
+    locked = abs(np.vdot(np.exp(1j * round(order) * _phase(slower.band, both * stride)), values))
+    steady = np.abs(np.fft.fft(cycle.band.values * cycle.present[::stride], 2 * len(cycle.band.values))).max()
+    return bool(locked > max(0.6 * np.abs(values).sum(), 1.2 * steady))

@@ -16,6 +16,9 @@ from loopmonitor_oscillation._filters import Floats, Mask
 
 _LEAST_KNOWN = 0.7  # of a frame
 _FEWEST_CYCLES = 2.5
+# Slow limit cycles are irregular, and a record holds too few of them to tell that from chance.
+_FAINT_MARGIN = -0.27
+_FAINT_CYCLES = (8, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class Candidate:
 
     period: float
     margin: float
-    """How clearly, from 0 at the test's limit."""
+    """How clearly, from 0 at the test's limit. Below that it is faint: only another tag can confirm it."""
     seen: list[slice] | None = None
     """The samples in which it passed; None for a test of the whole record."""
     narrow: bool = False
@@ -150,7 +153,7 @@ def dominant_cycles(levels: list[Floats], known: Mask) -> Iterator[Candidate]:
         if signal[1:] @ signal[:-1] < 0.3 * (signal @ signal):
             continue  # too ragged to hold a cycle of eight samples or more
         for period, margin in (_repeats_itself(signal, seen), _swings_alike(signal)):
-            if margin > 0:
+            if margin > 0 or (margin > _FAINT_MARGIN and _FAINT_CYCLES[0] < seen / period < _FAINT_CYCLES[1]):
                 yield Candidate(period * 2**level, margin)
 
 
@@ -171,10 +174,10 @@ def _repeats_itself(signal: Floats, seen: int) -> tuple[float, float]:
     rising = np.diff(acf) > 0
     troughs = np.flatnonzero(rising & (acf[:-1] < 0))
     if not len(troughs) or rising[troughs[0] :].all():
-        return 0.0, 0.0
+        return 0.0, -np.inf
     top = troughs[0] + int(rising[troughs[0] :].argmin())
     if top < 8:  # a finer octave judges it
-        return 0.0, 0.0
+        return 0.0, -np.inf
     before, at, after = acf[top - 1 : top + 2]
     period = top + (after - before) / (2 * (2 * at - before - after))
     depth = min((at - acf[troughs[0]]) / 2, 0.999)
@@ -191,10 +194,10 @@ def _swings_alike(signal: Floats) -> tuple[float, float]:
     turns = beyond[1:][np.diff(signal[beyond] > 0)]
     # Isolated pulses are the responses to steps, not a cycle.
     if len(turns) < 24 or len(beyond) < 0.6 * len(signal) or turns[-1] - turns[0] < 5 * len(turns):
-        return 0.0, 0.0
+        return 0.0, -np.inf
     periods = turns[2:] - turns[:-2]
     peaks = np.maximum.reduceat(size, turns)[:-1]
     scatter = np.log(peaks[1:] + peaks[:-1]).std()
     if np.log(periods).std() > 0.5:
-        return 0.0, 0.0
+        return 0.0, -np.inf
     return float(periods.mean()), float(-np.log(scatter + 0.02) - 1.15 - 2.6 / np.sqrt(len(turns)))

@@ -14,12 +14,13 @@ from loopmonitor_oscillation._trace import Trace
 CAUSES = ("stiction", "dead_band", "aggressive_tuning")
 CONFIDENT = 0.75
 
-_LIKE_PERIOD = 1.25  # ratio; the path to a victim favours one side of a wandering cycle
+_LIKE_PERIOD = 1.35  # ratio; the path to a victim favours one side of a wandering cycle
 _MOST_RIVALS = 30  # nearest in period on either side, which keeps the work linear in a huge plant
 _MOST_CYCLES = 1000  # compared; more add nothing
 _FEWEST_CYCLES = 5
 _LEAST_COHERENCE = 0.45
 _LONGEST_LAG = 5  # periods that a cycle may take to reach a tag
+_PROOF = 1e-4
 _EXACT_STEP = 0.9
 _CHANCE = 0.02  # of a false link for each cycle, over all the others that it could have matched
 _LOG_RANGE = 3.0  # periods in one plant spread over a factor of about twenty
@@ -51,11 +52,13 @@ class Link:
     @property
     def order_certainty(self) -> float:
         """From 0 to 1, that the lead has the right sign. Only a cycle that wavers shows which is first."""
-        wavering = max(self.freedom - 1.5, 0)
-        # The error of a delay falls with bandwidth, record and coherence (Knapp and Carter, 1976).
-        signal_to_noise = self.coherence / max(1 - self.coherence, 0.01)
-        precision = 2 * np.sqrt(wavering * signal_to_noise) * wavering / self.cycles
-        return float(np.tanh(abs(self.lead_s) / self.period_s * min(precision, 20.0)))
+        error = 0.02 + 0.3 * np.sqrt(max(1 - self.coherence, 0) / (self.coherence * self.freedom))
+        return float((1 - self.chance_in_step) * np.tanh(abs(self.lead_s) / self.period_s / error))
+
+    @property
+    def proven(self) -> bool:
+        """They waver together, so they are one cycle, however many others there are to choose from."""
+        return self.chance_in_step < _PROOF
 
     @property
     def chance(self) -> float:
@@ -159,7 +162,8 @@ def _coherent_with(leader: Member, by_period: list[Member]) -> dict[Member, Link
 
 def _holds(leader: Member, other: Member, found: Link, rivals: int, crowd: int) -> bool:
     """Whether chance is too poor an explanation, given how many `rivals` could have matched instead."""
-    if has_own_cause(leader) and has_own_cause(other):
+    faint = leader.trace.faint or other.trace.faint
+    if faint or (has_own_cause(leader) and has_own_cause(other)):
         return found.chance_in_step * rivals < _CHANCE / 10
     odds = _SAME_AREA_ODDS if leader.result.area and leader.result.area == other.result.area else 1.0
     # Three or more that keep exact step are a coincidence twice over.

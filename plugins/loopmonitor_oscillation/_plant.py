@@ -14,7 +14,16 @@ from loopmonitor import (
     format_duration,
 )
 from loopmonitor_oscillation._group_panels import group_panel
-from loopmonitor_oscillation._groups import CAUSES, CONFIDENT, Member, find_groups, link, own_cause
+from loopmonitor_oscillation._groups import (
+    CAUSES,
+    CONFIDENT,
+    Link,
+    Member,
+    find_groups,
+    has_own_cause,
+    link,
+    own_cause,
+)
 
 _MOST_COMPARED = 12  # members, each with each
 _LEAST_TO_TIME = 0.3  # coherence
@@ -42,19 +51,24 @@ def analyse(loops: Sequence[LoopResult], indicators: Sequence[LoopResult], conte
         ranked, lags_s = _ranked(list(coherences))
         source, names = ranked[0], [member.result.name for member in ranked]
         # Victims alone that share a second period are only showing another side of their source.
-        if not any(member.is_loop for member in ranked) or (
-            grouped >= set(names) and not own_cause(source)[1]
-        ):
+        if not _matters(ranked) or (grouped >= set(names) and not own_cause(source)[1]):
             continue
         grouped.update(names)
         reasons = _reasons(ranked, lags_s)
-        for member in ranked[1:] if reasons or _waver_together(source, ranked[1]) else ():
-            coherence = min(coherences[member], coherences[source])
-            if member.result.name not in findings and _is_victim(member, source, coherence):
-                findings[member.result.name] = [_victim(member, source, coherence, len(ranked))]
+        for member in ranked[1:]:
+            tie = link(source.trace, member.trace)
+            if tie and (reasons or tie.proven) and _is_victim(member, source, tie):
+                coherence = max(tie.coherence, min(coherences[member], coherences[source]))
+                findings.setdefault(member.result.name, [_victim(member, source, coherence, len(ranked))])
         panels = [group_panel(ranked, lags_s)] if context.charts else []
         groups.append(OscillationGroup(source.trace.period_s, names, _summary(ranked, reasons), panels))
     return PlantOutcome(findings, groups)
+
+
+def _matters(members: list[Member]) -> bool:
+    """Healthy neighbours wander together too. A group needs a loop, and a clear cycle or a clear cause."""
+    clear = any(not member.trace.faint or has_own_cause(member) for member in members)
+    return clear and any(member.is_loop for member in members)
 
 
 def _suspicion(member: Member, most_harmonics: float = 0.0) -> float:
@@ -68,8 +82,11 @@ def _suspicion(member: Member, most_harmonics: float = 0.0) -> float:
     score = _CAUSE_WEIGHT[cause] * confidence**2 + min(member.trace.harmonics, 0.4)
     if not member.trace.acting:
         return score - 1.5  # an indicator, or a loop in manual, can only show where a cycle comes in
+    if member.trace.in_sp:
+        # A sticky valve in a cascade shows in the master too, but only the inner loop has a valve.
+        return score + (1.0 if cause in ("stiction", "dead_band") and has_own_cause(member) else -1.0)
     told_outside = any(found.code == "external_oscillation" for found in member.result.findings)
-    return score - (1.0 if member.trace.in_sp else 0.3 if told_outside else 0.0)
+    return score - (0.3 if told_outside else 0.0)
 
 
 def _ranked(members: list[Member]) -> tuple[list[Member], list[float | None]]:
@@ -90,11 +107,25 @@ def _ranked(members: list[Member]) -> tuple[list[Member], list[float | None]]:
     return ranked, [found.lead_s if found and found.order_certainty > 0.5 else None for found in links]
 
 
-def _is_victim(member: Member, source: Member, coherence: float) -> bool:
-    """A verdict on the loop's own valve or tuning stands if it is confident, or as good as the source's."""
-    own = own_cause(member)[0]
-    doubtful = not own or own < min(CONFIDENT, own_cause(source)[0])
-    return member.is_loop and member.trace.acting and doubtful and coherence < _SAME_SIGNAL
+def _is_victim(member: Member, source: Member, tie: Link) -> bool:
+    """An outside cycle can mimic a valve or tuning fault, but only proof overturns a confident verdict."""
+    if not (member.is_loop and member.trace.acting) or tie.coherence >= _SAME_SIGNAL:
+        return False
+    own, cause = own_cause(member)
+    if not cause or own < min(CONFIDENT, own_cause(source)[0]):
+        return True
+    # Measured stem positions, and a model from SP steps, do not rest on the cycle.
+    measured = (
+        member.result.results.get("model")
+        if cause == "aggressive_tuning"
+        else member.result.tags.get("position")
+    )
+    follows = (tie.lead_s > 0 and tie.order_certainty > 0.5) or source.trace.in_sp
+    return tie.proven and follows and _is_main_cycle(member) and not measured
+
+
+def _is_main_cycle(member: Member) -> bool:
+    return member.result.metrics.get("oscillation_period_s") in (None, member.trace.period_s)
 
 
 def _victim(member: Member, source: Member, coherence: float, size: int) -> Finding:
@@ -109,16 +140,21 @@ def _victim(member: Member, source: Member, coherence: float, size: int) -> Find
         action = (
             f"Leave this loop alone, and look upstream of {name}: no audited loop seems to start the cycle."
         )
+    summary = f"Cycles every {period} in step with {name}, the likeliest source. {size} tags share the cycle."
     # A second cycle of the loop's own is not explained by this one.
-    largest = member.result.metrics.get("oscillation_period_s")
-    explained = largest is None or largest == trace.period_s
+    explained = _is_main_cycle(member)
+    if explained and (mimicked := own_cause(member)[1]):
+        summary += (
+            f" Seen alone, this loop looks as if {_CAUSE_WORDS[mimicked]}; such a cycle can mimic that."
+        )
+        action += " Then look at this loop again."
     symptoms = [
         found for found in member.result.findings if found.code in ("oscillation", "external_oscillation")
     ]
     return Finding(
         "external_oscillation",
         min(0.55 + 0.25 * coherence + 0.2 * own_cause(source)[0], 0.97),
-        f"Cycles every {period} in step with {name}, the likeliest source. {size} tags share the cycle.",
+        summary,
         action,
         {"period_s": trace.period_s, "coherence": coherence, "group_size": size},
         severity=0.2 + 0.2 * trace.share,
@@ -126,11 +162,6 @@ def _victim(member: Member, source: Member, coherence: float, size: int) -> Find
         source=name,
         panels=[panel for found in symptoms[:1] for panel in found.panels],
     )
-
-
-def _waver_together(first: Member, second: Member) -> bool:
-    found = link(first.trace, second.trace)
-    return found is not None and found.chance_in_step < 0.01
 
 
 def _reasons(ranked: list[Member], lags_s: list[float | None]) -> list[str]:

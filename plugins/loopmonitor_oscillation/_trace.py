@@ -29,6 +29,7 @@ class Trace:
     """A time at which the cycle was well under way."""
     harmonics: float
     share: float
+    faint: bool
     in_sp: bool
     acting: bool
     """OP was moving with the cycle, so the loop could be its source."""
@@ -78,6 +79,7 @@ def trace_of(loop: LoopData, cycle: Cycle, about: dict[str, Any], charts: bool) 
         busiest_s=sum(max(about["spans"], key=lambda span: span.end_s - span.start_s)) / 2,
         harmonics=cycle.harmonics,
         share=cycle.share,
+        faint=cycle.faint,
         in_sp=about["in_sp"],
         acting=cycle.op_amplitude > 0,
         trend=trend,

@@ -44,6 +44,12 @@ def test_a_square_wave_is_one_cycle_with_its_fourier_harmonics():
     assert cycle["harmonics"] == pytest.approx(np.hypot(1 / 3, 1 / 5), abs=0.04)
 
 
+def test_a_strong_harmonic_that_wavers_with_its_fundamental_is_no_second_cycle():
+    phase = 2 * np.pi * T / 90 + 3 * np.sin(T / 400)
+    [cycle] = cycles(loop_with(np.sin(phase) + 1.2 * np.sin(3 * phase) + 0.1 * NOISE))
+    assert cycle["period_s"] == pytest.approx(90, rel=0.03)
+
+
 @pytest.mark.parametrize("slower", [64, 92, 200, 400])
 def test_two_at_once(slower):
     outcome = oscillation(loop_with(wave(40) + 0.8 * wave(slower) + 0.2 * NOISE))

@@ -75,12 +75,29 @@ def test_records_on_different_clocks_are_not_linked():
     assert members(plant(overlapping)) == [["source", "near"]]
 
 
-def test_a_confident_verdict_stands_and_a_doubtful_one_gives_way():
+def test_a_verdict_that_the_cycle_could_mimic_gives_way():
     source = result("source", verdict("stiction", 0.95))
-    assert plant([source, result("near", verdict("stiction", 0.85))]).findings == {}
-    [found] = plant([source, result("near", verdict("stiction", 0.55))]).findings["near"]
+    [found] = plant([source, result("near", verdict("stiction", 0.95))]).findings["near"]
     assert "stiction" in found.explains
-    assert "its valve sticks" in found.action
+    assert "mend source first: its valve sticks" in found.action
+    assert "Seen alone" in found.summary
+
+
+def test_a_confident_verdict_from_the_stems_position_stands():
+    near = replace(result("near", verdict("stiction", 0.9)), tags={"position": "ZT1"})
+    assert plant([result("source", verdict("stiction", 0.95)), near]).findings == {}
+
+
+def test_in_a_cascade_the_inner_loop_has_the_valve():
+    master = Loop(Model(1.4, (240.0,), 30.0), PID(1.8, 240.0), slave="inner", sensor=Sensor(0.02))
+    records = simulate_plant({"master": master, "inner": STICKY}, 43_200, 5)
+    loops = [
+        result_of(make_loop(record.pv, record.op, record.sp, step_s=5, name=name), verdict("stiction", 0.95))
+        for name, record in records.items()
+    ]
+    outcome = plant(loops)
+    assert members(outcome) == [["inner", "master"]]
+    assert list(outcome.findings) == ["master"]
 
 
 def test_steady_cycles_that_agree_by_chance_keep_their_verdicts():
