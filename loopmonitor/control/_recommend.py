@@ -119,9 +119,7 @@ def recommend(
         )
     with np.errstate(all="ignore"):
         kinds = [problem, replace(problem, derivative=True)] if derivative else [problem]
-        results = [
-            result for kind in kinds if (times := _search(kind)) and (result := _verified(kind, *times))
-        ]
+        results = [result for kind in kinds if (result := _best(kind))]
     if results:
         # A derivative that gains next to nothing is not worth its noise.
         best = min(results, key=lambda result: result.iae * (1.03 if result.pid and result.pid.td_s else 1))
@@ -130,6 +128,17 @@ def recommend(
     where = "this process" if len(models) == 1 + bool(assumed) else "every plausible model"
     kind = "PID" if derivative else "PI"
     return Recommendation(None, f"no {kind} settings{within} keep Ms at or below {ms:g} on {where}")
+
+
+def _best(problem: _Problem) -> Recommendation | None:
+    times = _search(problem)
+    if times is None:
+        return None
+    # At the edge of what is feasible, the fine grid may ask for a little less integral action.
+    for stretch in (1.0, 1.03, 1.1):
+        if result := _verified(problem, stretch * times[0], times[1]):
+            return result
+    return None
 
 
 def _time_constants(model: Model) -> list[float]:

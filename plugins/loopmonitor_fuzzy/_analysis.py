@@ -53,21 +53,15 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     withdrawn = _is_unsafe(plan, tuning.results.get("tuning"))
     stands, finding = judge(plan, trend, withdrawn=withdrawn, averaging=tuning.shared["averaging"])
     replaced = _replacement(plan, tuning.results) if finding else {}
-    superseded = bool(finding and tuning.results.get("tuning"))
     notes = []
     if "model" in replaced:
         notes.append(
             "No one model fits this loop, so the one given is the schedule's, in the middle of its range."
         )
-    if superseded:
-        notes.append(
-            "The settings under Controller settings suit only this window's model. "
-            "Use those under Gain schedule, which hold at every operating point."
-        )
     panels: list[Panel] = []
     if context.charts:
         first = table_panel(plan)
-        panels = [replace(first, items=[*notes[-1:] * superseded, *first.items, *stand_table(plan, stands)])]
+        panels = [replace(first, items=[*first.items, *stand_table(plan, stands)])]
         panels += chart_panels(plan, _stretches(plan, trend))
     return Outcome(
         metrics={"gain_ratio": trend.gain_ratio},
@@ -75,6 +69,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
         results={"schedule": plan.to_json(), **replaced},
         panels=[] if finding else panels,
         notes=notes,
+        withdraws=tuning.shared["advice_panels"] if finding else (),
         keep=keep,
     )
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @click.command("gain-schedule")
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @click.argument("more", nargs=-1, metavar="")
 @click.option(
     "--at", multiple=True, metavar="NAME=VALUE...", help="The operating point: a pair for each variable."
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 @click.pass_obj
 def gain_schedule(
     plugins: Plugins,
+    /,
     file: Path,
     at: tuple[str, ...],
     more: tuple[str, ...],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,13 +71,15 @@ def _columns(
     path: Path, table: Mapping[str, list[Cell]]
 ) -> tuple[dict[str, list[Cell]], dict[str, list[Cell]]]:
     """The model's columns by their proper names, and the others that hold anything."""
-    parameters = {name.lower(): cells for name, cells in table.items() if name.lower() in _MODEL_COLUMNS}
+    # "Dead time (s)" is dead_time_s.
+    plain = {name: "_".join(re.findall(r"[^\W_]+", name.lower())) for name in table}
+    parameters = {plain[name]: cells for name, cells in table.items() if plain[name] in _MODEL_COLUMNS}
     if missing := [name for name in _MODEL_COLUMNS if name not in parameters]:
         raise InputError(
             f"{path}: has no column {missing[0]!r}; it needs gain, lag_s, dead_time_s and a column for each "
             f"scheduling variable, and has {', '.join(list(table)[:12])}"
         )
-    others = {name: cells for name, cells in table.items() if name.lower() not in _MODEL_COLUMNS}
+    others = {name: cells for name, cells in table.items() if plain[name] not in _MODEL_COLUMNS}
     return parameters, {
         name: cells for name, cells in others.items() if any(cell is not None for cell in cells)
     }
@@ -119,10 +122,8 @@ def _picked(path: Path, rows: Sequence[int], name: str, cells: Sequence[Cell], w
 def _number(path: Path, row: int, name: str, cells: Sequence[Cell]) -> float:
     cell = cells[row]
     if cell is None or isinstance(cell, str) or not abs(cell) <= 1e12:
-        found = "is empty" if cell is None else f"holds {cell!r}"
-        raise InputError(
-            f"{path}: data row {row + 1}, column {name!r}: needs a number below 1e12, and {found}"
-        )
+        found = "is empty" if cell is None else f"holds {cell!r}" if isinstance(cell, str) else "is over 1e12"
+        raise InputError(f"{path}: data row {row + 1}, column {name!r}: needs a number, and {found}")
     return float(cell)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from loopmonitor import Finding, Table
 from loopmonitor.control import load_iae, recommend
@@ -80,7 +81,7 @@ def _stands(plan: Plan, averaging: bool) -> list[Stand]:
     if now is None:
         return []
     stands = []
-    limits = {**plan.terms.limits, "current": None}
+    limits: dict[str, Any] = {**plan.terms.limits, "current": None}
     for at, model in sorted(
         zip(map(tuple, plan.schedule.points.tolist()), plan.schedule.models, strict=True),
         key=lambda pair: pair[0],

@@ -261,7 +261,7 @@ def _sagging(
     schedule: ModelSchedule, table: Breakpoints, peaks: Mapping[Point, float], i: int
 ) -> list[float]:
     """Where variable `i` needs more breakpoints, the most needed first."""
-    excess = {}
+    excess: dict[float, float] = {}
     for low, high in itertools.pairwise(table.axes[i]):
         # A round number is easier to type.
         middle = round((low + high) / 2, 1 - math.floor(math.log10(high - low)))

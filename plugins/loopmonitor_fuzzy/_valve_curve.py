@@ -41,7 +41,8 @@ def through_valve_curve(loop: LoopData, shared: Mapping[str, Any]) -> Mapping[st
         return None
     dwelt = visited(loop, "op")
     reach = np.ptp(dwelt) / loop.op_span if dwelt else 0.0
-    if reach < _LEAST_TRAVEL:
+    covered = np.ptp([found["op"] for found in local]) / loop.op_span
+    if reach < _LEAST_TRAVEL or (agree and covered > 0.8 * reach):
         return None
     model, moves = typical([found["model"] for found in local]), [part.start for part in stretches]
     travel = (loop.op - np.mean(dwelt)) / loop.op_span

@@ -123,7 +123,11 @@ def refitted(loop: LoopData, visits: Sequence[Visit]) -> Sequence[Visit]:
     if found.model is None or found.model.integrating != visits[0].model.integrating:
         return visits
     gain_error, delay_error = _shared_errors(found.plausible, loop.step_s)
-    shared = {"fit_s": spans[0].start_s, "shared_gain_error": gain_error, "shared_delay_error": delay_error}
+    shared: dict[str, Any] = {
+        "fit_s": spans[0].start_s,
+        "shared_gain_error": gain_error,
+        "shared_delay_error": delay_error,
+    }
     again = []
     for visit in visits:
         for part in found.local_models:

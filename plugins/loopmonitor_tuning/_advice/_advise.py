@@ -9,7 +9,7 @@ from typing import Any
 from loopmonitor import Plugins
 from loopmonitor.control import PID, RULES, Model, Recommendation, TuningGoal, half_rule, load_iae, recommend
 from loopmonitor_tuning._advice._facts import Facts
-from loopmonitor_tuning._advice._panels import advice_panels
+from loopmonitor_tuning._advice._panels import TITLES, advice_panels
 from loopmonitor_tuning._advice._result import Advice, limits, true_ms
 from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
 from loopmonitor_tuning._advice._settings import TuningSettings
@@ -23,6 +23,7 @@ def shared(facts: Facts, settings: TuningSettings) -> dict[str, Any]:
     """What a later analysis needs to suggest settings on the same terms, for `Outcome.shared`.
 
     `limits` holds keywords for `recommend`; `system` and `span_ratio` give settings as they must be typed.
+    An analysis that replaces the suggestion withdraws the `advice_panels`.
     """
     faceplate = Faceplate.of(settings, facts)
     return {
@@ -31,6 +32,7 @@ def shared(facts: Facts, settings: TuningSettings) -> dict[str, Any]:
         "span_ratio": faceplate.span_ratio,
         "caveat": faceplate.caveat,
         "averaging": facts.averaging,
+        "advice_panels": TITLES,
     }
 
 

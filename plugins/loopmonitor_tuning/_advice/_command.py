@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from loopmonitor import Plugins
 
 
-class _Number(click.ParamType):
+class _Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     """A number whose size the numerics can bear. click's own float lets `nan` through."""
 
     name = "number"
@@ -35,7 +35,7 @@ class _Number(click.ParamType):
         return number
 
 
-class _Numbers(click.ParamType):
+class _Numbers(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     name = "numbers"
 
     def __init__(self, each: _Number, most: int) -> None:
@@ -125,7 +125,7 @@ _POSITIVE, _TIME, _ANY = _Number(0), _Number(0, zero=True), _Number(zero=True)
 )
 @json_option
 @click.pass_obj
-def tune(plugins: Plugins, as_json: bool, out: Path | None, **flags: Any) -> None:
+def tune(plugins: Plugins, /, as_json: bool, out: Path | None, **flags: Any) -> None:
     """Suggest settings for a model, and judge given ones.
 
     The suggestion leaves the least error after a load step, under a limit on Ms.

@@ -152,13 +152,17 @@ def test_days_add_up_and_an_unsafe_suggestion_does_not_stand():
     strong, weak, slow = Model(2.4, [30], 6), Model(0.6, [30], 6), PID(0.7, 30)
     monday = analyse(joined([stay(strong, slow, op=70)]))
     tuesday = joined([stay(weak, slow, op=30, seed=1)], DAY_ZERO + 24 * HOUR)
-    alone = analyse(tuesday)
+    alone = analyse(tuesday, charts=True)
     assert nonlinear(monday) is nonlinear(alone) is None
     assert true_ms(strong, PID.from_json(alone.results["tuning"])) > 3
 
-    together = analyse(tuesday, earlier=kept(monday))
+    together = analyse(tuesday, earlier=kept(monday), charts=True)
     assert together.diagnosis == "nonlinear_gain"
     assert true_ms(strong, PID.from_json(together.results["tuning"])) <= 1.65
+    shown = [
+        "Controller settings" in [panel.title for panel in result.panels] for result in (alone, together)
+    ]
+    assert shown == [True, False]
     assert not any(finding.code.endswith("_tuning") for finding in together.findings)
     assert nonlinear(analyse(tuesday, FuzzySettings(max_age_days=0.5), earlier=kept(monday))) is None
 

@@ -34,7 +34,7 @@ def test_the_model_is_blended_and_then_tuned(run):
 
 
 def test_outside_the_known_region_the_edge_is_held(run):
-    result = run(RATES, "--at", "Rate=20", "--json")
+    result = run(RATES.replace("dead_time_s", "Dead time (s)"), "--at", "Rate=20", "--json")
     assert (result.json["model"]["gain"], result.json["extrapolated"]) == (4, True)
     assert "extrapolated" in result.stderr
 
