@@ -1,4 +1,4 @@
-"""The reader's processor time and peak memory beside pandas.read_csv, each in a process of its own.
+"""The reader's time and peak memory beside pandas.read_csv, each in a process of its own.
 
     python benchmarks/reader.py [--loops 1000] [--shapes wide untidy long folder]
 
@@ -18,16 +18,20 @@ from pyarrow import csv
 ROWS = 17_280
 TIMES = pa.array((np.datetime64("2026-03-14") + np.arange(ROWS) * np.timedelta64(5, "s")).astype(str))
 READERS = {
-    "loopmonitor": ("from loopmonitor.exports import read_export", "read_export(files)"),
+    "loopmonitor": (
+        "from loopmonitor.exports import read_export; import pyarrow.compute",
+        "read_export(files)",
+    ),
     "pandas": ("import pandas", "[pandas.read_csv(file) for file in files]"),
 }
 # getrusage would count the peak of the parent process too.
 TIMER = """
 import sys, time
 {0}
-files, start = sys.argv[1:], time.process_time()
+files, cpu, wall = sys.argv[1:], time.process_time(), time.perf_counter()
 {1}
-print(time.process_time() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(time.perf_counter() - wall, time.process_time() - cpu, peak)
 """
 
 
@@ -74,8 +78,10 @@ def main() -> None:
             print(f"{shape}: {sum(file.stat().st_size for file in files) / 1e6:.0f} MB")
             for name, code in READERS.items():
                 command = [sys.executable, "-W", "ignore", "-c", TIMER.format(*code), *files]
-                seconds, kilobytes = map(float, subprocess.check_output(command).split())
-                print(f"  {name:12} {seconds:5.1f} s {kilobytes / 1024:6.0f} MB", flush=True)
+                wall, cpu, kilobytes = map(float, subprocess.check_output(command).split())
+                print(
+                    f"  {name:12} {wall:5.1f} s, {cpu:5.1f} s of CPU, {kilobytes / 1024:6.0f} MB", flush=True
+                )
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def _is_time(column: Column) -> bool:
 
 
 def _is_time_word(column: Column) -> bool:
-    if column.word == "t" and column.units and _words.UNIT.fullmatch(column.units):
+    if column.name == "T" and column.units and _words.UNIT.fullmatch(column.units):
         return column.units.lower() in _words.SECONDS_IN  # T (degC) is a temperature
     return column.word in _words.TIME + _words.DATE or _stated_unit(column.name) is not None
 

@@ -24,7 +24,7 @@ from loopmonitor.exports._reading import MAX_BYTES, MAX_MEMBERS, MAX_PACKING, SM
 from loopmonitor.exports._typed import parquet_grid
 
 # The first block must hold the header and some rows; the others are quickest when small.
-FIRST_BLOCK_BYTES = 16 * 2**20
+FIRST_BLOCK_BYTES = 6 * 2**20
 BLOCK_BYTES = 3 * 2**20
 
 _ZIP, _GZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"

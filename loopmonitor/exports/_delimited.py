@@ -1,17 +1,15 @@
-"""Delimited text to a `Grid`. It is parsed a block at a time, and only an untidy block line by line."""
+"""Delimited text to a `Grid`: find the delimiter, the header and the columns that hold numbers."""
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, zip_longest
 
 import numpy as np
 
-from loopmonitor._data import Mask
 from loopmonitor._discovery import squash
 from loopmonitor.exports import _words
 from loopmonitor.exports._encoding import utf8_lines
@@ -19,8 +17,8 @@ from loopmonitor.exports._grid import Array, Column, Grid
 from loopmonitor.exports._header import COLUMNS_SEEN, Header, Row, find_header
 from loopmonitor.exports._numbers import shown_mark, warn_cut_short
 from loopmonitor.exports._options import setting
-from loopmonitor.exports._reading import MAX_CELLS, MAX_COLUMNS, Reading, quote
-from loopmonitor.exports._slab import Cut, Slab
+from loopmonitor.exports._parser import Parser, join_broken_cells, split_line
+from loopmonitor.exports._reading import MAX_COLUMNS, Reading, quote
 from loopmonitor.exports._words import clean, kind_of
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -31,7 +29,7 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: bool = False) -> Grid:
     """Read a table. A sheet's rows arrive as text with tabs and decimal points."""
     blocks = utf8_lines(chunks, reading)
-    first = next(blocks, b"")
+    first = next(blocks, b"") + next(blocks, b"")  # a last line with no end is a block of its own
     if len(_CONTROL.findall(first[:2000])) > 0.02 * len(first[:2000]) + 2:
         raise reading.error("this is not text, a workbook or Parquet; export the data as CSV")
     for count in _HEAD_LINES:
@@ -62,11 +60,12 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
     numeric = [
         mark is not None and _is_numeric(header, body, i, reading.options.tag_column) for i in range(width)
     ]
-    parser = _Parser(reading, delimiter, mark or ".", np.array(numeric), header.first_data + 1)
     blocks = chain([first[sum(len(line) + 1 for line in lines[: header.first_data]) :]], blocks)
     del first
-    for block in blocks:
-        parser.add(block)
+    with ThreadPoolExecutor(2) as helpers:
+        parser = Parser(reading, delimiter, mark or ".", np.array(numeric), header.first_data + 1, helpers)
+        for block in blocks:
+            parser.add(block)
     parser.finish()
 
     where = "no header" if header.line is None else f"the header on line {header.line + 1}"
@@ -90,24 +89,11 @@ def _is_timed(header: Header, rows: Sequence[Row]) -> bool:
     )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.strip()
-    if '"' in line:
-        try:
-            if line.count('"') % 2 == 0:
-                return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            pass
-        return [cell.strip().removeprefix('"') for cell in line.split(delimiter)]
-    return line.split(None if delimiter == " " else delimiter)
-
-
 def _head_rows(lines: Sequence[bytes], delimiter: str, reading: Reading) -> list[list[str]]:
     """The lines as cells, cleaned as far as the header is looked for."""
     rows = []
-    for line in _joined(lines):
-        cells = _split(line.decode(), delimiter)
+    for line in join_broken_cells(lines):
+        cells = split_line(line.decode(), delimiter)
         cells[:COLUMNS_SEEN] = map(clean, cells[:COLUMNS_SEEN])
         rows.append(cells)
         if len(cells) > MAX_COLUMNS and not any(map(_has_stamps, rows[:20])):
@@ -115,29 +101,14 @@ def _head_rows(lines: Sequence[bytes], delimiter: str, reading: Reading) -> list
     return rows
 
 
-def _joined(lines: Sequence[bytes]) -> list[bytes]:
-    """The lines, with a quoted cell that runs over a line's end pulled up and blank lines in its place."""
-    joined = list(lines)
-    for i, line in enumerate(joined):
-        if line.count(b'"') % 2 and re.search(rb'(?:^|[,;\t|])"[^"]*$', line[-400:]):
-            ends = [j for j in range(i + 1, min(i + 5, len(joined))) if b'"' in joined[j]][:1]
-            if (
-                ends
-                and re.match(rb'[^"]*"(?:[,;\t|]|$)', joined[ends[0]])
-                and joined[ends[0]].count(b'"') % 2
-            ):
-                joined[i : ends[0] + 1] = [b" ".join(joined[i : ends[0] + 1])] + [b""] * (ends[0] - i)
-    return joined
-
-
 def _sniff(lines: Sequence[bytes]) -> str:
     """The delimiter that yields the most numbers and times. Counting marks is fooled by decimal commas."""
     if lines and (said := re.match(rb'"?sep=([,;\t|])', lines[0])):
         return said[1].decode()
-    sample = [line[:600].decode(errors="ignore") for line in lines if line.strip()][-40:]
+    sample = [line[:600].decode(errors="ignore") for line in lines if line.strip()][-24:]
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = [row for line in sample if len(row := _split(line, delimiter)) > 1]
+        rows = [row for line in sample if len(row := split_line(line, delimiter)) > 1]
         return sum(kind_of(clean(cell)) in ("number", "stamp") for row in rows for cell in row[:12]), len(
             rows
         )
@@ -160,15 +131,13 @@ def _is_transposed(rows: Sequence[Row]) -> bool:
 
 def _transposed(blocks: Iterator[bytes], delimiter: str) -> Iterator[bytes]:
     rows = [
-        _split(line.decode(), delimiter) for block in blocks for line in block.splitlines() if line.strip()
+        split_line(line.decode(), delimiter)
+        for block in blocks
+        for line in block.splitlines()
+        if line.strip()
     ]
     rows = rows[next(i for i, row in enumerate(rows) if _has_stamps(row)) :]
     yield "".join("\t".join(cells) + "\n" for cells in zip_longest(*rows, fillvalue="")).encode()
-
-
-def _begins_data(cells: Row) -> bool:
-    kinds = [kind_of(clean(cell)) for cell in cells[:COLUMNS_SEEN]]
-    return kinds[:1] == ["number"] or "stamp" in kinds
 
 
 def _why_no_data(rows: Sequence[Row]) -> str:
@@ -211,7 +180,7 @@ def _is_numeric(header: Header, body: Sequence[Row], column: int, tag_column: st
     ):
         return False  # 0101 is a name
     cells = [row[column] for row in (body[0], body[len(body) // 2], body[-1]) if column < len(row)]
-    kinds = {"number" if cell.replace(".", "", 1).isdigit() else kind_of(clean(cell)) for cell in cells}
+    kinds = {kind_of(clean(cell)) for cell in cells}
     return "stamp" not in kinds and ("number" in kinds or "text" not in kinds)
 
 
@@ -227,80 +196,3 @@ def _columns(header: Header, chunks: Sequence[list[Array]]) -> list[Column]:
             Column(f"column {i + 1}" if header.line is None else name, own, group, units, description)
         )
     return columns
-
-
-@dataclass
-class _Parser:
-    """Turns blocks of lines into columns, with a row for every line so that messages can name it."""
-
-    reading: Reading
-    delimiter: str
-    decimal: str
-    numeric: Mask
-    first_line: int
-    rows: int = 0
-    bytes_read: int = 0
-    overfull: list[int] = field(default_factory=list)
-    slabs: list[Slab] = field(default_factory=list)
-
-    def add(self, block: bytes) -> None:
-        if self.reading.options.sample_time:  # a blank line is no sample
-            block = re.sub(rb"(?m)^ *\n", b"", block)
-        if not block:
-            return
-        width, ends_whole = len(self.numeric), block.endswith(b"\n")
-        cut = Cut(block if ends_whole else block + b"\n", self.delimiter.encode(), width)
-        self.reading.limit((self.rows + cut.rows) * max(width, 5), MAX_CELLS, "cells")
-        if not cut.regular or self.delimiter == " ":
-            cut = Cut(self._mend(block, ends_whole), b"\x1f", width)
-        self.rows += cut.rows
-        self.bytes_read += len(block)
-        if not self.slabs or self.slabs[-1].rows + cut.rows > self.slabs[-1].capacity:
-            left = self.reading.size - self.bytes_read
-            expected = 1.05 * left * self.rows / self.bytes_read if left >= 0 else 0.5 * self.rows
-            capacity = cut.rows + int(min(expected, MAX_CELLS / max(width, 5) / 4))
-            self.slabs.append(Slab(self.numeric, self.decimal, capacity))
-        self.slabs[-1].add(cut)
-
-    def chunks(self) -> list[list[Array]]:
-        return [list(chain(*parts)) for parts in zip(*(slab.chunks() for slab in self.slabs), strict=True)]
-
-    def _mend(self, block: bytes, ends_whole: bool) -> bytes:
-        """The block with every line of the right width, unquoted, and split by the unit separator."""
-        width, mark = len(self.numeric), self.delimiter.encode()
-        lines = block.replace(b"\x1f", b" ").splitlines()
-        if b'"' in block:
-            lines = _joined(lines)
-        for i, line in enumerate(lines):
-            if line.count(mark) == width - 1 and b'"' not in line and mark != b" ":
-                lines[i] = line.replace(mark, b"\x1f")
-                continue
-            cells = _split(line.decode(), self.delimiter)
-            if cut := next(filter(_words.CUT_SHORT.search, cells), None):
-                warn_cut_short(cut, self.reading)
-            if any(cell.strip() for cell in cells[width:]):
-                self.overfull.append(self.first_line + self.rows + i)
-                cells = []
-            elif len(cells) < width and i == len(lines) - 1 and not ends_whole and _begins_data(cells):
-                self.reading.warn("the file ends in the middle of a row, so it may have been cut short.")
-                cells[-1] = ""
-            lines[i] = "\x1f".join(cells[:width] + [""] * (width - len(cells))).encode()
-        return b"\n".join(lines) + b"\n"
-
-    def finish(self) -> None:
-        if self.overfull:
-            cause = (
-                f"{len(self.overfull):,} of the rows have more cells than the header has names "
-                f"(the first is line {self.overfull[0]:,})"
-            )
-            if len(self.overfull) > max(0.1 * self.rows, 3):
-                raise self.reading.error(
-                    f"{cause}; if the delimiter was mistaken, give {setting('delimiter', 'MARK')}"
-                )
-            self.reading.warn(f"{cause}; they were left out.")
-        if not self.rows:
-            raise self.reading.error("the file has no rows of data")
-        if self.rows + self.first_line - 1 in (65_536, 1_048_576):
-            self.reading.warn(
-                "it has just as many rows as an Excel sheet holds, so it was probably cut short."
-            )

@@ -80,7 +80,7 @@ def _distinct(tags: list[Tag], reading: Reading) -> list[Tag]:
             reading.warn(
                 f"two different columns are named {quote(info.name)}; the later is now {quote(name)}."
             )
-        kept[name] = (replace(info, name=name), samples)
+        kept[name] = (info if name == info.name else replace(info, name=name), samples)
     return list(kept.values())
 
 

@@ -62,7 +62,7 @@ def shown_mark(cells: Iterable[str]) -> str | None:
         if "." in cell or "," in cell:
             possible = [mark for mark in _OTHER if read_number(cell, mark) is not None]
             votes.update(possible if len(possible) == 1 else ())
-            if votes.total() >= 200:
+            if votes.total() >= 60:
                 break
     return votes.most_common(1)[0][0] if votes else None
 

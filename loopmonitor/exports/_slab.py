@@ -39,33 +39,39 @@ class Cut:
         index = (columns[:, None] + np.arange(0, self.rows * self.width, self.width)).ravel()
         return _strings(self._offsets, self._text).take(from_numpy(index))
 
-    def numbers(self, numeric: Mask, decimal: str) -> tuple[Floats, Mask]:
+    def numbers(self, numeric: Mask, decimal: str, expect_text: bool) -> tuple[Floats, Mask]:
         """Each cell's number (NaN for none), and which of the `numeric` columns hold anything else."""
         offsets, text = self._offsets, self._text.translate(_COMMA_TO_POINT) if decimal == "," else self._text
         first_line = self._text[: offsets[self.width]]
         if b'"' in first_line or first_line.count(b" ") >= np.count_nonzero(numeric):
             offsets, text = _trimmed(offsets, text)
         wanted = ((offsets[1:] > offsets[:-1]).reshape(-1, self.width) & numeric).ravel()
-        try:
-            plain, values = wanted, pc.cast(_strings(offsets, text, wanted), pa.float64())
-        except pa.ArrowInvalid:
+        plain = wanted
+        # A cast that fails is slow, so after one has, the text is sifted out first.
+        if (values := None if expect_text else _cast(offsets, text, plain)) is None:
             last = np.frombuffer(text, np.uint8)[offsets[1:] - 1]
-            plain = wanted & (last >= ord("0")) & (last <= ord("9"))  # enough to sift out I/O Timeout
-            try:
-                values = pc.cast(_strings(offsets, text, plain), pa.float64())
-            except pa.ArrowInvalid:
-                matches = pc.match_substring_regex(_strings(offsets, text, plain), _NUMBER)
-                plain = to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0
-                values = pc.cast(_strings(offsets, text, plain), pa.float64())
+            plain = wanted & (last >= ord("0")) & (last <= ord("9"))  # enough for I/O Timeout
+            values = _cast(offsets, text, plain)
+        if values is None:
+            matches = pc.match_substring_regex(_strings(offsets, text, plain), _NUMBER)
+            plain = to_numpy(pc.cast(matches, pa.uint8()), np.uint8, 0) > 0
+            values = pc.cast(_strings(offsets, text, plain), pa.float64())
         table = np.frombuffer(values.buffers()[1], np.float64, len(plain)).reshape(-1, self.width)
         if np.count_nonzero(plain) < self.rows * np.count_nonzero(numeric):
             table = np.where(plain.reshape(table.shape), table, np.nan)
-        return table, (wanted ^ plain).reshape(table.shape).any(axis=0)
+        return table, np.logical_or.reduce((wanted ^ plain).reshape(table.shape))
 
 
 def _strings(offsets: NDArray[np.int32], text: bytes, valid: Mask | None = None) -> Array:
     bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
     return pa.Array.from_buffers(pa.string(), len(offsets) - 1, [bitmap, *map(pa.py_buffer, (offsets, text))])
+
+
+def _cast(offsets: NDArray[np.int32], text: bytes, valid: Mask) -> Array | None:
+    try:
+        return pc.cast(_strings(offsets, text, valid), pa.float64())
+    except pa.ArrowInvalid:
+        return None
 
 
 def _trimmed(offsets: NDArray[np.int32], text: bytes) -> tuple[NDArray[np.int32], bytes]:
@@ -77,21 +83,24 @@ def _trimmed(offsets: NDArray[np.int32], text: bytes) -> tuple[NDArray[np.int32]
 class Slab:
     """Room for some rows of every column, each column in one piece so that it need never be copied."""
 
-    def __init__(self, numeric: Mask, decimal: str, capacity: int) -> None:
+    def __init__(self, numeric: Mask, capacity: int) -> None:
         self.capacity, self.rows = capacity, 0
-        self._numeric, self._decimal = numeric, decimal
+        self._numeric = numeric
         self._number_columns, self._text_columns = np.flatnonzero(numeric), np.flatnonzero(~numeric)
         self._values = np.empty((np.count_nonzero(numeric), capacity))
         self._codes = np.empty((len(self._text_columns), capacity), np.int32)
+        self._has_nan = np.zeros(len(numeric), dtype=bool)
         self._dictionaries: list[Array] = []
         self._coded = 0
         self._patches: dict[int, list[tuple[int, Array]]] = defaultdict(list)
         """Stretches of a numeric column that hold text, by their first row."""
 
-    def add(self, cut: Cut) -> None:
+    def add(self, cut: Cut, table: Floats, has_text: Mask) -> None:
+        """Store the lines of `cut`, given what its `numbers` returned."""
         rows = slice(self.rows, self.rows + cut.rows)
-        table, has_text = cut.numbers(self._numeric, self._decimal)
-        self._values[:, rows] = table.take(self._number_columns, axis=1).T
+        numbers = table.take(self._number_columns, axis=1)
+        self._values[:, rows] = numbers.T
+        self._has_nan[self._number_columns] |= np.isnan(numbers).any(axis=0)
         if has_text.any():
             texts = cut.texts(np.flatnonzero(has_text))
             for i, column in enumerate(np.flatnonzero(has_text).tolist()):
@@ -117,9 +126,11 @@ class Slab:
         ]
 
     def _patched(self, values: Floats, column: int) -> list[Array]:
-        numbers = from_numpy(values, ~np.isnan(values))
+        numbers = from_numpy(values, ~np.isnan(values) if self._has_nan[column] else None)
+        if column not in self._patches:
+            return [numbers]
         chunks, done = [], 0
-        for row, texts in self._patches.get(column, ()):
+        for row, texts in self._patches[column]:
             chunks += [numbers.slice(done, row - done), texts]
             done = row + len(texts)
         return [chunk for chunk in (*chunks, numbers.slice(done)) if len(chunk)]

@@ -98,6 +98,8 @@ def kind_of(cell: str) -> Kind:
         return "empty"
     if len(cell) > 60:
         return "text"
+    if cell.replace(".", "", 1).isdecimal():  # most cells are, and the patterns are slow
+        return "number"
     if _STAMP.fullmatch(cell):
         return "stamp"
     return "number" if _NUMBER.fullmatch(cell) else "text"

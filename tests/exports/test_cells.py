@@ -214,6 +214,10 @@ def test_two_columns_of_one_name_are_never_mixed(read):
     assert list(export.samples) == ["A", "B", "B #4"]
 
 
+def test_one_row_with_no_line_end(read):
+    assert values(read("t,pv,op\n0,1,2")) == [1]
+
+
 def test_a_plain_table(tmp_path):
     path = tmp_path / "models.csv"
     path.write_text("Local models\n\nrate;gain;lag_s;grade\n10;1,5;;A\n\n20;2,5;30;B\n", encoding="utf-16")

@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 
 from loopmonitor import InputError
-from loopmonitor.exports import ReadOptions, _containers, _delimited, read_export, read_frame
+from loopmonitor.exports import ReadOptions, _containers, _parser, read_export, read_frame
 
 LOOP = "t,pv,op\n0,1.5,40\n1,2.5,41\n"
 ROWS = [["t", "pv", "op"], [0, 1.234, 40], [1, "2,5", 41]]
@@ -95,7 +95,7 @@ def test_the_limits_on_size(read, monkeypatch):
     for packed in (gzip.compress(text), archive({"a.csv": text})):
         with pytest.raises(InputError, match="250 times its size"):
             read(packed)
-    monkeypatch.setattr(_delimited, "MAX_CELLS", 1000)
+    monkeypatch.setattr(_parser, "MAX_CELLS", 1000)
     with pytest.raises(InputError, match="1,000 cells"):
         read(text)
     monkeypatch.setattr(_containers, "MAX_BYTES", 1000)
