@@ -81,6 +81,7 @@ def assign_roles(words: Container[str]) -> dict[str, str]:
             roles["pv"] = "mv"
     if roles.get("pv") == "input" and "sp" not in roles:  # any block has an input and an output
         del roles["pv"]
-    if roles.get("td") == "rate" and "ti" not in roles:  # a production rate
-        del roles["td"]
-    return roles
+    if "kc" in roles and "ti" in roles:
+        return roles
+    # Part of a tuning would be taken for the whole, and a RATE alone is a production rate.
+    return {role: word for role, word in roles.items() if role not in ("kc", "ti", "td")}

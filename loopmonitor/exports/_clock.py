@@ -278,6 +278,9 @@ def _snapped(days: Floats) -> Floats:
     seconds = days * _DAY
     off = np.nanmax(np.abs(seconds - np.round(seconds)), initial=0)
     coarse = not (np.abs(np.round(days, 5) - days) > 1e-10).any()
+    minutes = 60 * np.round(seconds / 60)
+    if coarse and not (np.abs(seconds - minutes) > 4.4).any():  # four decimals are good to 4.32 s
+        return minutes
     return np.round(seconds, 0 if off < 0.045 or coarse else 3)
 
 

@@ -114,6 +114,9 @@ class Order(NamedTuple):
 
 def decide_order(dates: Sequence[Day]) -> Order:
     """The order of day, month and year, from all the distinct dates that are in doubt."""
+    dates = [
+        day for day in dates if min(day.days.values()) > 0
+    ] or dates  # 1970 is a stray, and tells nothing
     real = {order: [day.days[order] for day in dates if order in day.days] for order in ORDERS}
     most = max(map(len, real.values()))
     fits = {order: days for order, days in real.items() if len(days) == most}

@@ -9,6 +9,7 @@ import numpy as np
 
 from loopmonitor._data import Samples
 from loopmonitor._discovery import bare_roles, discover, squash
+from loopmonitor._modes import mode_meaning
 from loopmonitor._text import listing
 from loopmonitor.exports import _words
 from loopmonitor.exports._clock import CALENDAR, Clock, calendar_clock, read_clocks, time_columns, wincc_clock
@@ -120,6 +121,9 @@ def _named(tags: list[Tag], reading: Reading) -> list[Tag]:
         roles = {role: name for role, name in roles.items() if name not in chosen.values()} | chosen
     if "pv" not in roles:
         return tags
+    for info, samples in tags:
+        if squash(info.name) in ("status", "state") and {"auto"} <= {*map(mode_meaning, samples.states)}:
+            roles.setdefault("mode", info.name)
 
     reading.note(
         "One loop: " + ", ".join(f"{role.upper()} is {quote(name)}" for role, name in roles.items()) + "."

@@ -78,17 +78,22 @@ class Parser:
             return
         width, ends_whole = len(self.numeric), block.endswith(b"\n")
         cut = Cut(block if ends_whole else block + b"\n", self.delimiter.encode(), width)
-        self.reading.limit((self.rows + cut.rows) * max(width, 5), MAX_CELLS, "cells")
+        self.bytes_read += len(block)
+        expected = (self.rows + cut.rows) * max(self.reading.size / self.bytes_read, 1)
+        # A small block says little of the rest of the file.
+        self.reading.limit(
+            (expected if self.bytes_read > 10**6 else self.rows + cut.rows) * max(width, 5),
+            MAX_CELLS,
+            "cells",
+        )
         if not cut.regular or self.delimiter == " ":
             cut = Cut(self._mend(block, ends_whole), b"\x1f", width)
         numbers = self.helpers.submit(cut.numbers, self.numeric, self.decimal, self.has_text)
         self.rows += cut.rows
-        self.bytes_read += len(block)
         self._wait()
         if not self.slabs or self.slabs[-1].rows + cut.rows > self.slabs[-1].capacity:
-            left = self.reading.size - self.bytes_read
-            expected = 1.05 * left * self.rows / self.bytes_read if left >= 0 else 0.5 * self.rows
-            capacity = cut.rows + int(min(expected, MAX_CELLS / max(width, 5) / 4))
+            more = 1.05 * (expected - self.rows) if self.reading.size >= self.bytes_read else 0.5 * self.rows
+            capacity = cut.rows + int(min(more, MAX_CELLS / max(width, 5) / 4))
             self.slabs.append(Slab(self.numeric, capacity))
         self.storing = self.helpers.submit(self._store, cut, numbers)
 

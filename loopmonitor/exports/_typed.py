@@ -31,9 +31,13 @@ def parquet_grid(stream: IO[bytes], reading: Reading) -> Grid:
 
 def frame_grid(frame: Any, reading: Reading) -> Grid:
     """An index that holds times or has a name counts as a column."""
+    if getattr(frame, "ndim", None) != 2 or not hasattr(frame, "index"):
+        raise reading.error(f"a pandas DataFrame is needed, not a {type(frame).__name__}")
     columns = []
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
+        if hasattr(values, "to_timestamp"):  # periods
+            values = values.to_timestamp()
         if name is not None or values.dtype.kind not in "iu":
             columns.append((str(name or ("time" if values.dtype.kind in "Mmf" else "")), _arrow(values)))
     for key, values in frame.items():

@@ -186,6 +186,11 @@ def test_a_stray_time_in_1970_is_left_out_and_named(read):
     assert "line 9" in export.warnings[0]
 
 
+def test_a_stray_date_does_not_hide_the_order_of_the_others(read):
+    stamps = ["01/01/1970 00:00:00"] + [f"0{1 + s // 15}/02/2026 08:00:{s:02}" for s in range(30)]
+    assert times_of(read(table(stamps)))[0] == utc("2026-02-01 08:00")
+
+
 def test_unreadable_times_are_named_and_many_are_refused(read):
     stamps = [f"2026-03-14 08:00:{s:02}" for s in range(30)]
     stamps[12] = "2026-02-30 08:00:00"
