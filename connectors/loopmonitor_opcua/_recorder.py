@@ -7,6 +7,7 @@ import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,9 @@ from loopmonitor_opcua._session import FAILURES, connect, disconnect, explain, m
 
 # Recording a whole controller unasked would load it.
 _MAX_UNLISTED = 2000
-_PRUNE_EVERY_S = 3600.0
+_TIDY_EVERY_S = 3600.0
+# Some servers update the time that they show only every second or so.
+_CLOCK_SLACK_S = 5.0
 _LONGEST_PAUSE_S = 30.0
 # A change is published within seconds. One stamped longer ago comes from a device whose clock is wrong.
 _LATE_S = 60.0
@@ -28,47 +31,49 @@ _OVERFLOW = 0x480
 
 
 class Stamper:
-    """Turns one subscription's notifications into rows, each tag's in order of time."""
+    """Turns one subscription's notifications into rows, each tag's in order of time.
+
+    A message's own PublishTime is not used, since servers cannot be relied on to fill it in.
+    """
 
     def __init__(self, tags: Sequence[str], ends: Mapping[str, float], interval_s: float) -> None:
         self._tags, self._ends, self._interval_s = tags, ends, interval_s
         self._last: dict[str, float] = {}
         self._sequence: int | None = None
+        self.ahead_s = 0.0
+        """How far the server's clock is ahead of ours."""
         self.heard_s = 0.0
-        """When the server last spoke, by its own clock."""
+        """When the server last spoke."""
 
-    def rows(self, message: Any) -> list[Row]:
+    def rows(self, message: Any, arrived_s: float) -> list[Row]:
         """Raises ConnectionError if the subscription has ended or lost a message."""
-        published = message.PublishTime.timestamp()
-        rows: list[Row] = []
-        changes = []
-        if message.NotificationData:
+        notifications = message.NotificationData or ()
+        if any(isinstance(notification, ua.StatusChangeNotification) for notification in notifications):
+            raise ConnectionError("the subscription was lost")
+        if notifications:
             # The count starts again at 1 when it overflows.
             if self._sequence is not None and message.SequenceNumber not in (self._sequence + 1, 1):
                 raise ConnectionError("a notification was lost")
             self._sequence = message.SequenceNumber
-        for notification in message.NotificationData or ():
-            if isinstance(notification, ua.StatusChangeNotification):
-                raise ConnectionError(f"the subscription ended ({notification.Status.name})")
-            for item in notification.MonitoredItems or ():
-                tag, value = self._tags[item.ClientHandle], item.Value
-                stamp = value.SourceTimestamp or value.ServerTimestamp
-                at = stamp.timestamp() if stamp else published
-                if tag not in self._last:
-                    # The first value is dated by its last change, perhaps days ago. We know it from now.
-                    if at < (start := published - self._interval_s) or at <= self._ends.get(tag, 0):
-                        at = max(start, self._ends.get(tag, 0) + TICK_S)
-                else:
-                    if value.StatusCode is not None and value.StatusCode.value & _OVERFLOW == _OVERFLOW:
-                        rows.append((tag, self._last[tag] + TICK_S / 2, None))
-                    if at < published - _LATE_S:
-                        at = published
-                    at = max(at, self._last[tag] + TICK_S)
-                    changes.append(at)
-                self._last[tag] = at
-                rows.append((tag, at, plain_value(value)))
-        # A simulator's clock may run ahead of the server's.
-        self.heard_s = max(self.heard_s, published, statistics.median(changes or [0.0]))
+        rows: list[Row] = []
+        changes = []
+        for item in (item for notification in notifications for item in notification.MonitoredItems or ()):
+            tag, value = self._tags[item.ClientHandle], item.Value
+            stamp = value.SourceTimestamp or value.ServerTimestamp
+            at = stamp.timestamp() - self.ahead_s if stamp else arrived_s
+            if tag not in self._last:
+                # The first value is dated by its last change, perhaps days ago. We know it from now.
+                if at < (start := arrived_s - self._interval_s) or at <= self._ends.get(tag, 0):
+                    at = max(start, self._ends.get(tag, 0) + TICK_S)
+            else:
+                if value.StatusCode is not None and value.StatusCode.value & _OVERFLOW == _OVERFLOW:
+                    rows.append((tag, self._last[tag] + TICK_S / 2, None))
+                at = max(arrived_s if at < arrived_s - _LATE_S else at, self._last[tag] + TICK_S)
+                changes.append(at)
+            self._last[tag] = at
+            rows.append((tag, at, plain_value(value)))
+        # A simulator's time may run ahead of every clock.
+        self.heard_s = max(self.heard_s, arrived_s, statistics.median(changes or [0.0]))
         return rows
 
 
@@ -79,7 +84,6 @@ class Recorder:
         self._source, self._settings, self._path, self._tell = source, settings_of(source), path, tell
         self._tags = [TagInfo(tag) for tag in tags]
         self._interval_s = min(self._settings.sample_time_s, 1.0)
-        self._prune_at = 0.0
         self.samples = 0
         self.connections = 0
         self.error: BaseException | None = None
@@ -115,27 +119,41 @@ class Recorder:
                 names, writer.begin([t for t in self._tags if t.name in names]), self._interval_s
             )
             self.connections += 1
+            tidy_at = 0.0
             while True:
-                rows = stamper.rows(await self._next(client, inbox))
+                if time.monotonic() >= tidy_at:
+                    stamper.ahead_s = await self._clock_error(client)
+                    writer.prune(time.time() - 86400 * self._settings.retention_days)
+                    tidy_at = time.monotonic() + _TIDY_EVERY_S
+                rows = stamper.rows(*await self._next(client, inbox))
                 # Where the disk is slower than the server, one write takes all that has queued up.
                 while not inbox.empty():
-                    rows += stamper.rows(inbox.get_nowait().NotificationMessage)
+                    rows += stamper.rows(*inbox.get_nowait())
                 writer.write(rows, stamper.heard_s)
                 self.samples += len(rows)
-                if time.monotonic() >= self._prune_at:
-                    # The earlier clock, so that one set to the future cannot wipe the file.
-                    writer.prune(min(stamper.heard_s, time.time()) - 86400 * self._settings.retention_days)
-                    self._prune_at = time.monotonic() + _PRUNE_EVERY_S
         finally:
             await disconnect(client)
 
+    async def _clock_error(self, client: Client) -> float:
+        """Seconds by which the server's clock is ahead. Few controllers are ever set, and some forget."""
+        before = time.time()
+        clock = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
+        [answer] = await client.uaclient.read_attributes([clock], ua.AttributeIds.Value)
+        if not isinstance(theirs := answer.Value.Value, datetime):
+            return 0.0
+        ahead_s = theirs.timestamp() - time.time()
+        if abs(ahead_s) < _CLOCK_SLACK_S + time.time() - before:
+            return 0.0
+        self._tell(f"The clock of {self._source.name} is out by {ahead_s:+,.0f} s, which is corrected.")
+        return ahead_s
+
     async def _next(self, client: Client, inbox: asyncio.Queue[Any]) -> Any:
-        """The next message. With no change to report, the server sends an empty one."""
+        """The next message and when it came. With no change to report, the server sends an empty one."""
         async with asyncio.timeout(self._settings.timeout_s + 5 * self._interval_s):
             while True:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(self._interval_s):
-                        return (await inbox.get()).NotificationMessage
+                        return await inbox.get()
                 await client.check_connection()
 
     async def _subscribe(self, client: Client, inbox: asyncio.Queue[Any]) -> list[str]:
@@ -151,7 +169,9 @@ class Recorder:
             MaxNotificationsPerPublish=0,
             PublishingEnabled=True,
         )
-        subscription = await client.uaclient.create_subscription(parameters, inbox.put_nowait)
+        subscription = await client.uaclient.create_subscription(
+            parameters, lambda result: inbox.put_nowait((result.NotificationMessage, time.time()))
+        )
         requests = [
             ua.MonitoredItemCreateRequest(
                 ua.ReadValueId(node, ua.AttributeIds.Value),

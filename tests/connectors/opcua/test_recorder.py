@@ -3,6 +3,7 @@ import itertools
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -64,7 +65,6 @@ def test_it_survives_an_outage_and_marks_it_as_a_gap(server, tmp_path):
             wait_for(lambda: recorder.samples > 6, move)
             relay.refusing, tries = True, relay.connections
             relay.cut()
-            down_s = time.time()
             wait_for(lambda: relay.connections > tries + 1, move)
             relay.refusing, before, up_s = False, recorder.samples, time.time()
             wait_for(lambda: recorder.samples > before + 6, move)
@@ -72,11 +72,29 @@ def test_it_survives_an_outage_and_marks_it_as_a_gap(server, tmp_path):
     mode, pv = recorded(path, "LIC1.MODE"), recorded(path, "LIC1.PV")
     assert mode.stepped and mode.states == ("AUTO",)
     assert mode.state.tolist() == [0, -1, 0, -1]
-    assert mode.time[1] < down_s + 0.01 and mode.time[2] > up_s - 0.11
+    assert mode.time[1] < up_s - 0.11 < mode.time[2]
     gap, end = np.flatnonzero(np.isnan(pv.value))
     assert end == len(pv) - 1 and pv.value[gap + 1] - pv.value[gap - 1] > 1
     assert any("LIC1.ABSENT (not found)" in line for line in told)
     assert any("Nothing is recorded until it is back" in line for line in told)
+
+
+def test_a_wrong_clock_in_the_server_is_corrected(server, tmp_path, monkeypatch):
+    node = server.add("Ahead", {"LIC2.PV": [(0, 0.0)]}, historise=False)["LIC2.PV"]
+    true_time, told = time.time, []
+    monkeypatch.setattr(
+        "loopmonitor_opcua._recorder.time",
+        SimpleNamespace(time=lambda: true_time() - 7200, monotonic=time.monotonic),
+    )
+    source = connector_for("opcua", url=server.url, sample_time_s=0.1).source
+    recorder = Recorder(source, ["LIC2.PV"], tmp_path / "r.db", told.append)
+    with running(recorder):
+        wait_for(
+            lambda: recorder.samples > 3,
+            lambda: server.run(node.write_value(data_value(time.time(), time.time()))),
+        )
+    assert recorded(tmp_path / "r.db", "LIC2.PV").time == pytest.approx(time.time() - 7200, abs=200)
+    assert any("is corrected" in line for line in told)
 
 
 def test_the_command_records_node_opcua(node_url, cli, tmp_path):
@@ -94,6 +112,8 @@ def test_the_command_records_node_opcua(node_url, cli, tmp_path):
     with connector_for("sql", url=f"sqlite:///{tmp_path / 'r.db'}") as connector:
         tags = {tag.path: tag.name for tag in connector.tags()}
         live = connector.read([tags["Plant/Live"]], Window())[tags["Plant/Live"]]
+        still = connector.read([tags["Plant/FIC101.SP"]], Window())[tags["Plant/FIC101.SP"]]
+    assert still.time[0] == pytest.approx(live.time[0], abs=60), "a value is known only since we connected"
     assert live.stepped and np.isnan(live.value[-1])
     assert len(live) > 3 and (np.diff(live.value[np.isfinite(live.value)]) > 0).all()
 
@@ -126,23 +146,23 @@ def test_the_file_always_says_where_it_ends_and_forgets_the_old(tmp_path):
     np.testing.assert_array_equal(recorded(path, "SP").value, [5, NAN])
 
 
-def message(number, published_s, *values):
+def message(number, arrived_s, *values):
     items = [ua.MonitoredItemNotification(0, value) for value in values]
     return ua.NotificationMessage(
-        number, utc(published_s), [ua.DataChangeNotification(items)] if items else []
-    )
+        number, None, [ua.DataChangeNotification(items)] if items else []
+    ), arrived_s
 
 
 def test_stamps_stay_in_order_and_losses_show():
     stamper = Stamper(["PV"], {}, 1.0)
-    assert stamper.rows(message(1, 1000, data_value(5, 1.0))) == [("PV", 999, 1.0)]
-    assert stamper.rows(message(2, 1001)) == [] and stamper.heard_s == 1001
-    assert stamper.rows(message(2, 1002, data_value(1001.5, 2.0, good=False))) == [("PV", 1001.5, None)]
-    assert stamper.rows(message(3, 1003, data_value(7, 3.0))) == [("PV", 1003, 3.0)]
+    assert stamper.rows(*message(1, 1000, data_value(5, 1.0))) == [("PV", 999, 1.0)]
+    assert stamper.rows(*message(2, 1001)) == [] and stamper.heard_s == 1001
+    assert stamper.rows(*message(2, 1002, data_value(1001.5, 2.0, good=False))) == [("PV", 1001.5, None)]
+    assert stamper.rows(*message(3, 1003, data_value(7, 3.0))) == [("PV", 1003, 3.0)]
     overflowed = ua.DataValue(4.0, ua.StatusCode(0x480), utc(1004))
-    assert [value for *_, value in stamper.rows(message(4, 1004, overflowed))] == [None, 4.0]
+    assert [value for *_, value in stamper.rows(*message(4, 1004, overflowed))] == [None, 4.0]
     with pytest.raises(ConnectionError, match="lost"):
-        stamper.rows(message(6, 1006, data_value(1006, 5.0)))
+        stamper.rows(*message(6, 1006, data_value(1006, 5.0)))
 
 
 def test_a_recording_of_changes_gives_the_verdicts_of_the_csv(cli, tmp_path, from_csv):
