@@ -12,9 +12,9 @@ from loopmonitor.control._margins import margins
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._transfer import Floats
 
-#: Up to this length a convolution is summed directly, which keeps the small early samples of a
-#: diverging response accurate; an FFT would bury them under the rounding of the large late ones.
-_DIRECT_SAMPLES = 3000
+#: Up to this length a convolution is quicker summed directly than by FFT.
+_DIRECT_SAMPLES = 1500
+_BLOCK = 200
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def simulate_loop(
     drive = _control(pid, setpoint, np.zeros(samples), float(dt)) + upset
     drive -= advance * np.diff(drive, prepend=0.0)
     with np.errstate(over="ignore", invalid="ignore"):
-        pv = _convolve(_convolve(pulse, np.diff(drive, prepend=0.0)), _reciprocal(characteristic))
+        pv = _divide(_convolve(pulse, np.diff(drive, prepend=0.0)), characteristic)
         op = _control(pid, setpoint - pv, -pv, float(dt))
     # The integral that was advanced in the drive must be advanced in OP too.
     return Response(t, setpoint, pv, op - advance * dt * pid.kc / (pid.ti_s or math.inf) * setpoint)
@@ -183,13 +183,21 @@ def _convolve(x: Floats, y: Floats) -> Floats:
     return np.fft.irfft(np.fft.rfft(x, size) * np.fft.rfft(y, size), size)[: x.size]
 
 
-def _reciprocal(series: Floats) -> Floats:
-    """One over a power series, by Newton's iteration, which doubles the known terms at each pass."""
-    inverse = 1 / series[:1]
-    while inverse.size < series.size:
-        excess = _convolve(series[: 2 * inverse.size], inverse)[inverse.size :]
-        inverse = np.concatenate([inverse, -_convolve(excess, inverse)])
-    return inverse
+def _divide(numerator: Floats, denominator: Floats) -> Floats:
+    """The quotient of two series, by forward substitution a block at a time.
+
+    Inverting the denominator first would be quicker, but loses every digit when the loop has two integrators.
+    """
+    from scipy.linalg import solve_triangular, toeplitz
+
+    block = toeplitz(denominator[:_BLOCK])
+    quotient = numerator.copy()
+    for start in range(0, quotient.size, _BLOCK):
+        part = quotient[start : start + _BLOCK]
+        if start:
+            part -= np.convolve(denominator[1 : start + part.size], quotient[:start], "valid")
+        part[:] = solve_triangular(block[: part.size, : part.size], part, lower=True, check_finite=False)
+    return quotient
 
 
 def _settling_time(model: Model, pid: PID) -> float:

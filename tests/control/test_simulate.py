@@ -58,6 +58,22 @@ def test_closed_loop_agrees_with_python_control(model, pid):
         assert response.pv == pytest.approx(expected, abs=0.02 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("samples", [1000, 3000, 20_000])
+@pytest.mark.parametrize(
+    ("model", "pid"),
+    [
+        (Model(1, [], 0, True), PID(0.398, 5.68)),
+        (Model(1, [10], 0, True), PID(0.0601, 56.3)),
+        (Model(1, [], 0.1, unstable_lag_s=1), PID(3.81, 1.05)),
+    ],
+)
+def test_a_fine_step_does_not_drift(model, pid, samples):
+    response = simulate_loop(model, pid, sp=0, load=1, duration_s=25 * pid.ti_s, samples=samples)
+    # The integral term ends up cancelling the load, which fixes the integrated error.
+    assert np.trapezoid(response.pv, response.t) == pytest.approx(pid.ti_s / pid.kc, rel=1e-3)
+    assert response.op[-1] == pytest.approx(-1, abs=1e-3)
+
+
 def test_setpoint_iae_of_the_shape_factor_optimum():
     response = simulate_loop(Model(1, [1], 1), PID(0.595, 1))
     assert response.iae == pytest.approx(2.105, abs=0.003)
