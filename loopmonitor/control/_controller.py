@@ -144,7 +144,8 @@ def _coarser(rows: Floats, valid: Mask, scale: int) -> Floats:
     blocks = rows[:, : count * scale].reshape(len(rows), count, scale)
     rising = np.arange(scale) / scale
     whole = valid[: count * scale].reshape(count, scale).all(axis=1)
-    return ((blocks @ rising)[:, :-1] + (blocks @ (1 - rising))[:, 1:])[:, whole[:-1] & whole[1:]]
+    halves = (blocks.reshape(-1, scale) @ np.column_stack([rising, 1 - rising])).reshape(len(rows), count, 2)
+    return (halves[:, :-1, 0] + halves[:, 1:, 1]).compress(whole[:-1] & whole[1:], axis=1)
 
 
 def _direct(record: _Record) -> _Direct | None:
@@ -166,19 +167,21 @@ def _direct(record: _Record) -> _Direct | None:
         found = _regress(rows, coarse, scale)
         if found and (best is None or _overrules(found, best)):
             best = found
-        if best and best.fit > 1 - 1e-6:
+        if best and best.fit > 1 - 1e-5:
             break
     return best
 
 
 def _overrules(coarse: _Direct, fine: _Direct) -> bool:
     """Whether to believe the fit on a coarser scale. Where the integral rules it says little of the gain."""
-    if abs(coarse.rate * coarse.scale) > abs(coarse.kc) * (0.5 if fine.fit > _LEAST_FIT else 4.0):
+    inflated = 0 < coarse.kc / fine.kc < 0.5
+    most = 4.0 if fine.fit < _LEAST_FIT else 1.5 if inflated else 0.5
+    if abs(coarse.rate * coarse.scale) > most * abs(coarse.kc):
         return False
     if fine.fit < _GOOD_FIT:
         return coarse.fit > (1 + fine.fit) / 2
     # A derivative that runs faster than the logging acts on noise that the log never saw.
-    return coarse.lead > 0 and coarse.fit > (_GOOD_FIT if 0 < coarse.kc / fine.kc < 0.7 else 0.99)
+    return coarse.lead > 0 and coarse.fit > (_GOOD_FIT if inflated else 0.99)
 
 
 def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
@@ -249,8 +252,10 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     weight = min(max(direct.setpoint_gain / direct.kc, 0.0), 1.0) if record.sp.any() else None
     pid = PID(direct.kc, ti_s, td_s, smoothing)
     # A faster controller integrates noise that the log never saw. One that saw only the log leaves nothing.
-    unseen = np.diff(rest - rate * summed)[record.valid[1:]]
-    seen = rate * np.diff(record.pv)[record.valid[1:]]
+    some = np.flatnonzero(record.valid)[:: len(rest) // 1000 + 1]
+    unseen = rest[some] - rate * summed[some]
+    unseen -= np.median(unseen)
+    seen = rate * (record.pv[some] - record.pv[some - 1])
     exact = bool(ti_s and direct.scale == 1 and np.median(np.abs(unseen)) < 0.03 * np.median(np.abs(seen)))
     return ControllerEstimate(pid, float(direct.fit), error, weight, filter_s, dt_s if exact else None)
 

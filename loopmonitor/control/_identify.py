@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from loopmonitor.control._controller import ControllerEstimate
+from loopmonitor.control._kicks import kick_timing
 from loopmonitor.control._lag_fit import (
     DELAY,
     FIXED,
@@ -76,7 +78,7 @@ def identify(
     sp: ArrayLike | None = None,
     auto: ArrayLike | None = None,
     integrating: bool | None = None,
-    held: bool = False,
+    controller: ControllerEstimate | None = None,
     least_explained: float = 0.85,
     most_gain_error: float = 0.25,
 ) -> Identification:
@@ -87,8 +89,9 @@ def identify(
         auto: For each sample, whether the controller was in automatic; by default, whether ``sp`` is given.
             In automatic only changes of SP inform the fit; in manual, changes of OP.
         integrating: What to assume where the data cannot tell a long lag from an integrator.
-        held: The controller acts only at the logged instants. Otherwise OP is taken to run straight from
-            one sample to the next in automatic, which errs towards a longer dead time.
+        controller: Tells what OP did between the samples in automatic. Without it OP is taken to run
+            straight from one to the next, which can misjudge the dead time by half a sample.
+            If it scans once a sample, the dead time includes the half sample that this costs.
         least_explained: A model that reproduces less of the response is refused.
         most_gain_error: So is one whose gain has a greater relative standard error.
     """
@@ -100,6 +103,7 @@ def identify(
     known = np.isfinite(y) & np.isfinite(u)
     following = known & closed & np.isfinite(r)
     signals = np.stack([changes(y, known), changes(u, known), changes(r, following)])
+    held = bool(controller and controller.scan_s)
     bumps = np.where(closed, 0.0, signals[1])
     stepped, stepped_response = find_stretches(signals[0], signals[2], known, following, closed=True)
     bumped, bumped_response = find_stretches(signals[0], bumps, known, known & ~closed, closed=False)
@@ -107,6 +111,9 @@ def identify(
         return Identification(None, "SP was not changed in automatic, nor OP in manual", excited=False)
     if not signals[0].any() or not signals[1].any():
         return Identification(None, f"{'OP' if signals[0].any() else 'PV'} did not move")
+
+    if controller and not held:
+        signals[1] += kick_timing(controller, signals, dt_s)
 
     # Both kinds are used together, but either may be no more than noise: so each is also tried alone.
     trials = [(stepped, stepped_response), (bumped, bumped_response)]
@@ -117,7 +124,7 @@ def identify(
         if stretches:
             holds = held or not any(s.closed for s in stretches)
             fitted = _fit_at_best_rate(signals, stretches, response, holds, integrating)
-            results.append(_judge(fitted, dt_s, least_explained, most_gain_error))
+            results.append(_judge(fitted, dt_s, held, least_explained, most_gain_error))
             if results[-1].model:
                 return results[-1]
     return results[0]
@@ -242,7 +249,7 @@ def _choose(family: LagFamily, cost: Quadratic, scale: float, near: Floats, inte
         delay = math.expm1(shape[DELAY]) + 0.5
         for share in (0.3, 0.8):
             starts.append(np.array([shape[RATE], math.log(share * delay), math.log1p((1 - share) * delay)]))
-    fits = family.fit(cost, np.array(starts), np.array([_stiffness(shape) for shape in starts]))
+    fits = family.fit(cost, np.array(starts), np.array([_stiffness(shape) for shape in starts]), race=True)
     is_ramp, has_lag = fits.shape[:, RATE] < NO_RATE + 1, fits.shape[:, LAG] > NO_LAG + 2
     # A tank's lag must be beyond doubt before it is called self-regulating; elsewhere the reverse.
     for_rate = {True: 3 * _EARNED, None: 4.0, False: 1.0}[integrating]
@@ -250,12 +257,18 @@ def _choose(family: LagFamily, cost: Quadratic, scale: float, near: Floats, inte
     return fits[int((fits.cost / misfit + for_rate * ~is_ramp + _EARNED / 2 * has_lag).argmin())]
 
 
-def _judge(fitted: _Fitted, dt_s: float, least_explained: float, most_gain_error: float) -> Identification:
+def _judge(
+    fitted: _Fitted, dt_s: float, scanned: bool, least_explained: float, most_gain_error: float
+) -> Identification:
     family, cost, best = fitted.family, fitted.cost, fitted.best
     if cost.total - best.cost < _LEAST_SIGNAL:
         return Identification(None, "PV's response to the moves is lost in noise and disturbances")
     # Thinning by means makes a held OP look as if it ran straight, half a logged sample late.
     early_s = dt_s / 2 if fitted.held and not family.held else 0.0
+    # A controller that scans once a sample waits half of it on average, and margins must count that.
+    early_s -= dt_s / 2 * scanned
+    # A manual move may have come at any time in the sample before it was logged.
+    timing_s = (0.0, dt_s / 2) if fitted.held and not scanned else (dt_s / 2, dt_s / 4)
 
     def convert(slope: float, shape: Floats) -> Model:
         return to_model(slope, shape, dt_s * fitted.factor, early_s)
@@ -288,7 +301,7 @@ def _judge(fitted: _Fitted, dt_s: float, least_explained: float, most_gain_error
         return replace(refusal, reason=reason)
     if gain_error > most_gain_error:
         return replace(refusal, reason=f"the moves leave the gain uncertain by {100 * gain_error:.0f} %")
-    plausible, uncertainty = plausible_models(family, cost.scaled(misfit), best, spread, convert, dt_s)
+    plausible, uncertainty = plausible_models(family, cost.scaled(misfit), best, spread, convert, timing_s)
     return replace(
         refusal, model=convert(float(best.slope), best.shape), plausible=plausible, uncertainty=uncertainty
     )

@@ -81,8 +81,13 @@ class LagFamily:
         split = len(delays)
         return shapes[[explained[:split].argmax(), split + explained[split:].argmax()]]
 
-    def fit(self, cost: Quadratic, start: Floats, stiffness: Floats, steps: int = 12) -> Fits:
-        """Levenberg-Marquardt from each row of ``start``, to which ``stiffness`` (1 / variance) ties it."""
+    def fit(
+        self, cost: Quadratic, start: Floats, stiffness: Floats, steps: int = 12, race: bool = False
+    ) -> Fits:
+        """Levenberg-Marquardt from each row of ``start``, to which ``stiffness`` (1 / variance) ties it.
+
+        In a ``race`` only the best rows matter, and those that cannot catch up are not waited for.
+        """
         low = np.array([NO_RATE, NO_LAG, 0.0])
         high = np.array([math.log(10.0), math.log(10.0 * self.edges[-1]), math.log1p(self.longest_delay)])
         start = np.clip(start, low, high)
@@ -94,7 +99,9 @@ class LagFamily:
             pinned = np.pad((shape <= low) & (gradient[:, 1:] < 0), ((0, 0), (1, 0)))
             diagonal = damping[:, None] * (np.diagonal(information, axis1=1, axis2=2) + 1) + FIXED * pinned
             move = np.linalg.solve(information + diagonal[:, None] * np.eye(4), gradient[..., None])[..., 0]
-            if ((move * gradient).sum(axis=1) < 0.02).all():
+            promise = (move * gradient).sum(axis=1)
+            beaten = race & (value - 5 * promise > 1.5 * value.min() + 20)
+            if ((promise < 0.1) | beaten).all():
                 break
             move /= np.maximum(np.abs(move[:, 1:]).max(axis=1, keepdims=True), 1.0)
             trial = np.clip(shape + move[:, 1:] * (ties[:, 1:] < FIXED), low, high)

@@ -81,7 +81,7 @@ def continuous_cycling(pv: ArrayLike, op: ArrayLike, dt_s: float) -> CyclingTest
     period = _period(y)
     halves = [_sine(part, period) for part in np.array_split(y, 2)]
     if min(share for _, share in halves) < 0.7:
-        raise ValueError("the record does not end in a regular cycle")
+        raise ValueError("the record does not end in a regular cycle: raise the gain until there is one")
     decay = abs(halves[1][0] / halves[0][0]) ** (2 * period / len(y))
     if not 1 / _STEADY < decay < _STEADY:
         way = "raise" if decay < 1 else "lower"

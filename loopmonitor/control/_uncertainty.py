@@ -121,9 +121,17 @@ def local_models(
 
 
 def plausible_models(
-    family: LagFamily, cost: Quadratic, best: Fits, spread: tuple[float, float], convert: Convert, dt_s: float
+    family: LagFamily,
+    cost: Quadratic,
+    best: Fits,
+    spread: tuple[float, float],
+    convert: Convert,
+    timing_s: tuple[float, float],
 ) -> tuple[list[Model], Uncertainty]:
-    """The worst that the data allows, and last the mildest: the least gain with the shortest dead time."""
+    """The worst that the data allows, and last the mildest: the least gain with the shortest dead time.
+
+    ``timing_s`` is how much shorter, and how much longer, sampling alone could make the dead time.
+    """
     edges = np.vstack([best.shape, _profile(family, cost, best.shape)])
     fits = family.fit(cost, edges, np.full(3, FIXED), steps=0)
     errors = np.minimum(fits.information[:, 0, 0] + 1e-12, 1e12) ** -0.5
@@ -134,10 +142,9 @@ def plausible_models(
             models.append(convert(slope * spread[1] * math.exp(min(error, 1.0)), shape))
     models.append(convert(float(best.slope) * spread[0] / math.exp(min(errors[0], 1.0)), best.shape))
 
-    # A move may have come at any time in the sample before it was logged.
-    late_s = dt_s / 2 if family.held else dt_s / 4
+    early_s, late_s = timing_s
     nominal = convert(float(best.slope), best.shape)
-    uncertainty = _ranges([nominal, *models], late_s, 0.0 if family.held else dt_s / 2)
+    uncertainty = _ranges([nominal, *models], late_s, early_s)
     worse = [
         replace(m, gain=m.gain * _LEAST_GAIN_MARGIN, dead_time_s=m.dead_time_s + late_s) for m in models[:-1]
     ]

@@ -7,30 +7,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from loopmonitor import Context, Finding, LoopAnalysis, LoopData, Outcome, diagnosis_title
-from loopmonitor.control import LocalModel, Recommendation
-from loopmonitor_tuning import _margins
+from loopmonitor.control import Identification, LocalModel, Recommendation
 from loopmonitor_tuning._advice._advise import advise, goal_of, shared
 from loopmonitor_tuning._advice._panels import advice_panels
 from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice
 from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
 from loopmonitor_tuning._advice._settings import TuningSettings
-from loopmonitor_tuning._cause import Cycling, cause_with_model, cause_without_model, cycle_under_moves
 from loopmonitor_tuning._margins import Judged
 from loopmonitor_tuning._model_panels import current_panel, model_panel
-from loopmonitor_tuning._persistence import Persistence, slow_error, sluggish_without_model
-from loopmonitor_tuning._resonance import Spectrum, find_resonance
 from loopmonitor_tuning._settings import IdentificationSettings
-from loopmonitor_tuning._study import SENSOR_FAULTS, VALVE_FAULTS, Study, facts_of, refusal, study
-
-_FEWEST_SAMPLES = 100
-_CYCLES = {"oscillation", "external_oscillation"}
+from loopmonitor_tuning._study import SENSOR_FAULTS, VALVE_FAULTS, facts_of, refusal, study
+from loopmonitor_tuning._verdicts import CYCLES, verdicts
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
@@ -41,20 +32,18 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     found = study(loop, seen, loop.auto, settings, tuning, refusal(loop, context.outcomes))
     test = context.outcomes.get("relay_tests", Outcome()).shared.get("test")
     if test and not broken and not found.found.model:
-        tested = replace(found.found, model=test.model, plausible=test.plausible, reason=None)
-        found = study(
-            loop, seen, loop.auto, settings, tuning, replace(tested, explained=None, validated=None)
-        )
+        tested = Identification(test.model, plausible=test.plausible, local_models=found.found.local_models)
+        found = study(loop, seen, loop.auto, settings, tuning, tested)
 
     model, current = found.found.model, found.current
     noise = context.outcomes.get("kpi", Outcome()).shared.get("noise")
     # Nothing in the data says whether a level is meant to absorb surges, so one is never tightened unasked.
-    level = loop.spec.type == "level" or bool(model and model.integrating)
+    level = loop.spec.type == "level" or (loop.spec.type == "other" and model and model.integrating)
     averaging = loop.spec.objective == "averaging" or bool(level and not loop.spec.objective and current.pid)
     facts = facts_of(loop, noise, averaging)
     advice = advise(model, found.plausible, current.pid, facts, tuning) if model else None
     judged = Judged.of(model, current) if model else None
-    findings = [] if broken else _findings(loop, context, found, judged, advice, averaging, earlier)
+    findings = [] if broken else verdicts(loop, context, current, judged, advice, averaging)
 
     notes = [*current.notes]
     if broken:
@@ -70,7 +59,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
             panels += advice_panels(
                 advice, alternatives(advice, installed_rules(context.plugins), goal_of(advice))
             )
-    hidden = [f.evidence["period_s"] for f in findings if f.code in _CYCLES and not earlier & _CYCLES]
+    hidden = [f.evidence["period_s"] for f in findings if f.code in CYCLES and not earlier & CYCLES]
     return Outcome(
         metrics={"oscillation_period_s": hidden[0]} if hidden else {},
         findings=findings,
@@ -92,67 +81,6 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
             "local_models": [_local(loop, local) for local in found.found.local_models],
         },
     )
-
-
-def _findings(
-    loop: LoopData,
-    context: Context,
-    found: Study,
-    judged: Judged | None,
-    advice: Advice | None,
-    averaging: bool,
-    earlier: set[str],
-) -> list[Finding]:
-    settings, pid = context.settings(IdentificationSettings), found.current.acting
-    cycling, slow = _routine_evidence(loop, context, found, averaging, earlier)
-    if not (judged and advice):
-        cause = cause_without_model(cycling, pid) if cycling else None
-        if slow and pid and not cause:
-            return [sluggish_without_model(loop, slow, pid, context.charts)]
-        return [cause] if cause else []
-
-    rings = bool(cycling and cycling.rings_near(judged.period_s))
-    verdict = _margins.aggressive(judged, advice, rings, settings)
-    if verdict and rings and cycling:
-        symptoms = cause_without_model(cycling, pid)
-        explains = {"oscillation", "noise", *(symptoms.explains if symptoms else ())}
-        return [replace(verdict, explains=sorted(explains))]
-    verdict = verdict or _margins.sluggish(judged, advice, slow is not None, settings)
-    if not earlier & _CYCLES:
-        cycling = cycle_under_moves(loop, context, judged)
-    cause = cause_with_model(cycling, judged) if cycling else None
-    return [finding for finding in (verdict, cause) if finding]
-
-
-def _routine_evidence(
-    loop: LoopData, context: Context, found: Study, averaging: bool, earlier: set[str]
-) -> tuple[Cycling | None, Persistence | None]:
-    """What the error shows of today's settings with no model: a peak in its spectrum, or that it lingers."""
-    settings, current = context.settings(IdentificationSettings), found.current
-    cycle = _main_cycle(loop, context, current.since or 0) if "oscillation" in earlier else None
-    usable = loop.good & loop.auto & loop.running & ~loop.excluded
-    if not cycle:
-        usable &= ~loop.saturated
-    usable[: current.since or 0] = False
-    if np.count_nonzero(usable) < _FEWEST_SAMPLES or not np.ptp(loop.error[usable]) > 0:
-        return None, None
-    spectrum = Spectrum.of(loop.error, usable)
-    cycling = slow = None
-    # A cycle that SP carries in has been put down to its source already.
-    if cycle or "external_oscillation" not in earlier:
-        peak = find_resonance(spectrum, cycle["period_s"] / loop.step_s if cycle else None)
-        cycling = Cycling(loop, spectrum, peak, cycle, context) if peak else None
-    if current.acting and not averaging and not earlier & {*_CYCLES, "saturation"}:
-        slow = slow_error(loop, usable, spectrum, current.acting, settings)
-    return cycling, slow
-
-
-def _main_cycle(loop: LoopData, context: Context, since: int) -> Mapping[str, Any] | None:
-    """The largest cycle that SP does not carry in, and that went on under today's settings."""
-    for cycle in context.outcomes["oscillation"].shared.get("cycles", ()):
-        if not cycle["in_sp"] and loop.mask(cycle["spans"])[since:].mean() > 0.5 * cycle["fraction"]:
-            return cycle
-    return None
 
 
 def _withheld(
@@ -183,7 +111,7 @@ def _local(loop: LoopData, local: LocalModel) -> dict[str, Any]:
     before, after = slice(local.start, max(local.move, local.start + 1)), slice(local.move, local.stop)
     settled = slice((local.move + local.stop) // 2, local.stop)
     levels = {
-        role: float(np.median(signal[before]) + np.median(signal[settled])) / 2
+        role: float(signal[before].mean() + signal[settled].mean()) / 2
         for role, signal in (
             ("op", loop.op),
             ("pv", loop.pv),

@@ -94,6 +94,10 @@ class Cycling:
             and peak.cycles >= 10
         )
 
+    @property
+    def like_friction(self) -> bool:
+        return bool(self.valve_in_doubt and self.cycle and self.cycle["harmonics"] >= _SINE)
+
     def rings_near(self, period_s: float) -> bool:
         sharp = self.peak.damping <= 0.24 and self.peak.height > 3
         return (sharp or self.cycle is not None) and 0.7 < self.period_s / period_s < 1.4
@@ -159,13 +163,17 @@ def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
         why = "It grows until OP meets a limit, as an unstable loop's cycle does."
         return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg, ("saturation", "valve_sizing"))
 
-    spell = cycling if cycling.steady else _longest_spell(cycling)
-    if spell and spell.forced:
+    spell = _longest_spell(cycling) or cycling
+    if spell.forced:
         # Friction that went unseen makes such a line too, with harmonics, wherever something integrates.
         if not sine and (loop.spec.type == "level" or (lag_deg or 0) > 25):
             return None
         why = "It is one steady line in the spectrum, and the loop does not amplify the noise beside it."
-        return _external(cycling, 0.8 if sine else 0.6, why, {"skirts": spell.skirts}) if cycle else None
+        return (
+            _external(cycling, 0.8 if sine and peak.cycles >= 20 else 0.6, why, {"skirts": spell.skirts})
+            if cycle
+            else None
+        )
     if lag_deg is None:
         return None
     if needed_s := _too_slow(cycling, lag_deg):
@@ -179,7 +187,7 @@ def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
     lags_s = (180 - lag_deg) / 360 * cycling.period_s
     if not sine or not cycling.rings or (loop.spec.type == "flow" and lags_s > 4 * _longest_delay_s(cycling)):
         return None
-    if peak.waver > 0.35 and not (spell and spell.peak.waver < 0.15):
+    if peak.waver > 0.35 and spell.peak.waver > 0.15:
         why = f"Its swing waxes and wanes as a resonance's does, with a damping of {peak.damping:.2f}."
         return _own(cycling, _WITHOUT_MODEL, why, pid, lag_deg)
     # Friction gives a steady swing too, but only through integral action.
@@ -196,7 +204,7 @@ def _longest_spell(cycling: Cycling) -> Cycling | None:
         return None
     start_s, end_s = max(cycle["spans"], key=lambda span: span.end_s - span.start_s)
     inside = loop.mask([Span(start_s + cycling.period_s, end_s - cycling.period_s)]) & loop.good
-    if np.count_nonzero(inside) * loop.step_s < 15 * cycling.period_s:
+    if np.count_nonzero(inside) * loop.step_s < 9 * cycling.period_s:
         return None
     spectrum = Spectrum.of(loop.error, inside)
     peak = find_resonance(spectrum, cycling.period_s / loop.step_s)

@@ -39,11 +39,10 @@ class Current:
         return self.estimate.pid if self.estimate and self.source == "estimated" else self.pid
 
     def seen(self, model: Model) -> Model:
-        """The process as the controller meets it: through its PV filter, and half a scan late."""
+        """The process as the controller meets it: through its PV filter."""
         if not self.estimate:
             return model
-        lags_s = (*model.lags_s, self.estimate.filter_s)
-        return replace(model, lags_s=lags_s, dead_time_s=model.dead_time_s + (self.estimate.scan_s or 0) / 2)
+        return replace(model, lags_s=(*model.lags_s, self.estimate.filter_s))
 
     def to_json(self, loop: LoopData) -> dict[str, Any]:
         """The keys of `current` that need no model."""

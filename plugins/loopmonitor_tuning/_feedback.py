@@ -24,13 +24,16 @@ def under_feedback(loop: LoopData) -> NDArray[np.bool_]:
     switched = len(moves) < 0.3 * len(op) and (
         not moves.size or np.median(moves) > 0.3 * (np.nanmax(op) - np.nanmin(op))
     )
-    if switched or not any(_answers(op[::scale], pv[::scale]) for scale in (1, 5, 25)):
+    if switched or not any(_answers(op[::scale], pv[::scale], scale == 1) for scale in (1, 5, 25)):
         return np.zeros(len(loop), dtype=bool)
     return closed
 
 
-def _answers(op: NDArray[np.float64], pv: NDArray[np.float64]) -> bool:
-    """Granger's test: does PV help to predict OP's next change, given OP's own past?"""
+def _answers(op: NDArray[np.float64], pv: NDArray[np.float64], at_once: bool) -> bool:
+    """Granger's test: does PV help to predict OP's next change, given OP's own past?
+
+    PV at the same sample counts only `at_once`: between samples far apart, OP has had time to move it.
+    """
     if len(op) < 30:
         return False
     windows = [np.lib.stride_tricks.sliding_window_view(x, _ORDER + 2) for x in (op, pv)]
@@ -41,6 +44,6 @@ def _answers(op: NDArray[np.float64], pv: NDArray[np.float64]) -> bool:
     past = np.column_stack([own[:, :-1], np.ones(len(own))])
     alone, helped = (
         float(np.sum((own[:, -1] - x @ np.linalg.lstsq(x, own[:, -1])[0]) ** 2))
-        for x in (past, np.column_stack([past, other]))
+        for x in (past, np.column_stack([past, other if at_once else other[:, :-1]]))
     )
     return alone - helped > max(0.05, 40 / (40 + len(own))) * alone

@@ -19,7 +19,7 @@ _IDLE_MS = 1.065
 
 @dataclass(frozen=True, eq=False)
 class Judged:
-    """The loop as it runs: the controller's scan and PV filter are part of `process`."""
+    """The loop as it runs: the controller's PV filter is part of `process`."""
 
     process: Model
     pid: PID
@@ -64,8 +64,8 @@ def aggressive(
     else:
         summary = f"The tuning is too tight: the loop rings with a period of {period} after every upset."
         summary += f" Its Ms is {judged.ms:.1f}, where 1.2 to 2 is usual."
-    if advice.current and advice.current["stable"] and judged.ms > 1.05 * advice.current["ms"]:
-        summary += " That counts the delay of the controller's own scan and filter."
+    if judged.process != advice.model:
+        summary += " That counts the lag of the controller's PV filter."
     if judged.pid.ti_s and judged.pid.ti_s < judged.period_s / (2 * math.pi):
         summary += " The integral action is the cause, more than the gain."
     return Finding(

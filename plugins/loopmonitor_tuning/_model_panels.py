@@ -74,7 +74,7 @@ def _chart(loop: LoopData, model: Model, local: LocalModel) -> Chart:
     time_s = (np.arange(local.start, local.stop) - local.move) * loop.step_s
     series = [
         Series("PV", *thin(time_s, loop.pv[part], 400), role="pv"),
-        Series("Model", *thin(time_s, replay(loop, model, local), 400), role="model"),
+        Series("Model, with a steady drift", *thin(time_s, replay(loop, model, local), 400), role="model"),
         Series("OP", *thin(time_s, loop.op[part], 400), "line" if local.closed else "steps", "op", row=1),
     ]
     if local.closed and loop.sp is not None:
@@ -85,12 +85,12 @@ def _chart(loop: LoopData, model: Model, local: LocalModel) -> Chart:
 
 
 def replay(loop: LoopData, model: Model, local: LocalModel) -> Floats:
-    """The model's PV for the recorded OP, at the level (for an integrator, the load too) that fits best."""
+    """The model's PV for the recorded OP, plus the level and the steady drift that fit best."""
     first = max(local.start - 3 * (local.stop - local.start), 0)
     unknown = np.flatnonzero(~np.isfinite(loop.op[first : local.start]))
     first += int(unknown[-1]) + 1 if unknown.size else 0
     op = loop.op[first : local.stop]
     response = simulate(model, op - op[0], loop.step_s)[local.start - first :]
     time = np.arange(len(response))
-    rest = np.polyfit(time, loop.pv[local.start : local.stop] - response, int(model.integrating))
+    rest = np.polyfit(time, loop.pv[local.start : local.stop] - response, 1)
     return response + np.polyval(rest, time)

@@ -79,6 +79,12 @@ class Spectrum:
         high = np.clip(np.ceil(bins * (1 + width)).astype(int) + 1, low + 1, len(self.power) - 1)
         return np.maximum(total[high] - total[low], 1e-300) / (high - low)
 
+    def is_flat_at(self, period: float) -> bool:
+        """There is little more power at this period than at a shorter one."""
+        at = self.size / period
+        here, beyond = self.level(np.array([at, 2.5 * at]), 0.2)
+        return bool(2.5 * at < self.size / 2 and here < 1.5 * beyond)
+
 
 def find_resonance(spectrum: Spectrum, near_period: float | None = None) -> Resonance | None:
     """The most prominent peak, or the one near a period that is already known."""

@@ -45,8 +45,7 @@ class Study:
     @property
     def plausible(self) -> list[Model]:
         """The plausible models, with any filter that stands between the logged PV and the controller."""
-        filter_s = self.current.estimate.filter_s if self.current.estimate else 0.0
-        return [replace(model, lags_s=(*model.lags_s, filter_s)) for model in self.found.plausible]
+        return [self.current.seen(model) for model in self.found.plausible]
 
     def to_json(self, loop: LoopData) -> dict[str, Any]:
         """How the model was come by: the `identification` object."""
@@ -105,7 +104,7 @@ def study(
         sp=loop.sp,
         auto=closed,
         integrating=_integrating(loop, settings),
-        held=bool(estimate and estimate.scan_s),
+        controller=estimate,
         least_explained=settings.least_explained,
         most_gain_error=settings.most_gain_error,
     )
