@@ -212,7 +212,8 @@ def _assemble(
 
 
 def _with_findings(item: Evaluated, added: Sequence[Finding]) -> Evaluated:
-    codes = {finding.to_json()["code"] for finding in added}
+    # Seen across the plant, a cause is surer than what one loop could tell. to_json refuses bad evidence.
+    codes = {code for finding in added for code in (finding.to_json()["code"], *finding.explains)}
     kept = [finding for finding in item.result.findings if finding.code not in codes]
     return replace(item, result=scored(item.result, [*kept, *added], item.shortfalls))
 

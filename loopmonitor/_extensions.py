@@ -59,7 +59,7 @@ class PlantOutcome:
     """What an analysis found across the plant."""
 
     findings: Mapping[str, Sequence[Finding]] = field(default_factory=dict)
-    """To add, by loop name. One replaces a finding of the same code, and the loop is scored again."""
+    """To add, by loop name. One replaces the findings of its code and those that it explains."""
     oscillation_groups: Sequence[OscillationGroup] = ()
     panels: Sequence[Panel] = ()
 

@@ -107,7 +107,7 @@ class AuditSettings(Section):
 class SourceKeys(Section):
     """The keys of `[sources.NAME]` that the host reads, whatever the connector."""
 
-    connector: str
+    connector: Annotated[str, AfterValidator(str.lower)]
     modes: ModeMap | None = None
     pattern: Annotated[str, AfterValidator(_pattern)] | None = None
     type: LoopType | None = None
