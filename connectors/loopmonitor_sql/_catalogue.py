@@ -126,7 +126,8 @@ def _reflect(connection: sa.Connection, name: str, schema: str | None) -> Table:
     if serial is None and connection.dialect.name == "sqlite" and name in inspector.get_table_names(schema):
         definition = sa.text("SELECT sql FROM sqlite_master WHERE name = :name").bindparams(name=name)
         if not re.search(r"(?i)without\s+rowid", connection.scalar(definition) or ""):
-            serial = sa.literal_column("_rowid_")
+            # In a join SQLite knows the row id only by its table's name.
+            serial = sa.literal_column(f"{connection.dialect.identifier_preparer.format_table(sql)}._rowid_")
     first = sa.select(sql).limit(_SAMPLE_ROWS)
     rows = list(connection.execute(first))
     if serial is not None:  # the logger may have changed its ways since the first rows

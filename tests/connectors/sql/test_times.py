@@ -131,3 +131,9 @@ def test_times_that_cannot_be_read_are_refused(db, kind, spell, cause):
 def test_a_row_from_a_clock_gone_wild_is_not_the_latest(db):
     store(db, [START_S, START_S + 5, START_S + 30 * 365 * 86400], sa.Double, float)
     assert read(db, START_S, START_S + 9)[1].latest() == START_S + 5
+
+
+def test_the_last_value_is_found_across_an_autumn_in_a_table_with_no_key(db):
+    times = [AUTUMN_S - 5 * 86400, AUTUMN_S + 20 * 86400]
+    store(db, times, STAMP, local)
+    assert_exact(read(db, times[1] - 60, times[1] + 60)[0], times)
