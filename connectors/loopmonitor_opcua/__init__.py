@@ -9,9 +9,9 @@ from loopmonitor import hookimpl
 if TYPE_CHECKING:
     import click
 
-    from loopmonitor import Connector
+    from loopmonitor import Connector, LiveLoop
 
-__all__ = ["register_commands", "register_connectors"]
+__all__ = ["register_commands", "register_connectors", "register_live_loops"]
 
 
 @hookimpl
@@ -19,6 +19,13 @@ def register_connectors() -> list[type[Connector]]:
     from loopmonitor_opcua._connector import OpcUaConnector
 
     return [OpcUaConnector]
+
+
+@hookimpl
+def register_live_loops() -> list[type[LiveLoop]]:
+    from loopmonitor_opcua._live import OpcUaLoop
+
+    return [OpcUaLoop]
 
 
 @hookimpl

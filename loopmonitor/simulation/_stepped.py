@@ -85,7 +85,7 @@ class SteppedLoop:
             self._stem = self.op - self._sliding * (valve.band_pct - valve.jump_pct) / 2
         self._last_op = self.op
         share = self._scan_s / (valve.lag_s + self._scan_s)
-        self._position += share * (min(max(self._stem, 0.0), 100.0) - self._position)
+        self._position += share * (self._stem - self._position)
         curvature, travel = math.log(valve.rangeability) / 100, self._position - self.loop.op
         self.flow = math.expm1(curvature * travel) / curvature if curvature else travel
 
@@ -115,7 +115,7 @@ class SteppedLoop:
             integral = (error + self._error) / 2 * self._scan_s / pid.ti_s if pid.ti_s else 0.0
             move = pid.kc * (error - self._error + integral - bend * pid.td_s / self._scan_s)
             low, high = self.loop.op_limits
-            self.op = min(max(self.op + move, low), high)
+            self.op = self.op if math.isnan(move) else min(max(self.op + move, low), high)
         self._setpoint, self._manual, self._error = setpoint, manual, error
 
 

@@ -4,8 +4,9 @@ import click
 
 from loopmonitor import hookimpl
 from loopmonitor_demo._command import demo
+from loopmonitor_demo._server_command import demo_server
 
 
 @hookimpl
 def register_commands() -> list[click.Command]:
-    return [demo]
+    return [demo, demo_server]

@@ -1,0 +1,196 @@
+"""The results of the tests: as JSON, as panels, and as recordings that `loopmonitor relay` reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from loopmonitor import (
+    Chart,
+    Config,
+    Document,
+    Panel,
+    Series,
+    Table,
+    atomic_write,
+    format_duration,
+    safe_file_name,
+    thin,
+    write_document,
+)
+from loopmonitor.control import PID, SYSTEMS, RelayTest, margins, tuning_json
+from loopmonitor_autotune._experiment import Experiment
+from loopmonitor_autotune._sequence import Campaign, Step
+from loopmonitor_autotune._target import Target
+
+_OVERRIDES = ("form", "proportional", "integral_unit", "derivative_unit", "percent_of_span")
+
+
+def settings_text(config: Config, target: Target, pid: PID) -> str:
+    """As the preset in the loop's `[tuning]` wants them typed, or else in the standard form."""
+    tuning = config.sections(target.spec).get("tuning")
+    system, pv_range = SYSTEMS[getattr(tuning, "system", "standard")], target.spec.pv_range
+    customised = any(getattr(tuning, key, None) is not None for key in _OVERRIDES)
+    if customised or (system.percent_of_span and not pv_range) or pid.td_s:
+        system = SYSTEMS["standard"]
+    ratio = (pv_range[1] - pv_range[0]) / target.op_span if pv_range else 1.0
+    units = "gain in % per %" if system.percent_of_span else "gain in OP units per PV unit"
+    action = "reverse" if pid.kc > 0 else "direct"
+    return f"{', '.join(map(str, system.typed(pid, ratio)))} ({system.title}; {units}; {action} acting)"
+
+
+def summary(campaign: Campaign) -> str:
+    last, count = campaign.steps[-1].experiment, len(campaign.steps)
+    name = last.target.name
+    entered = " Settings entered between the tests were provisional: put the earlier ones back." * (count > 1)
+    if campaign.status == "done":
+        if count > 1:
+            return (
+                f"The settings converged in {count} tests. They are suggestions: no controller was changed."
+            )
+        assert last.test
+        point = last.test.ultimate
+        shape = f" The cycle's shape is {last.test.shape.to_json()['shape']}." if last.test.shape else ""
+        return f"{name} has an ultimate gain of {point.gain:.4g} and period of {point.period_s:.4g} s.{shape}"
+    reason = last.reason or "none was safe on every model that fits"
+    cause = {
+        "aborted": f"The test of {name} was aborted: {last.reason}.",
+        "failed": f"The test of {name} gave no settings: {reason}.",
+        "declined": "The next step was not confirmed.",
+        "wrong_pairing": "The loops are wrongly paired, so no settings are suggested.",
+        "not_converged": f"The settings were still changing after {count} tests, so none are suggested.",
+    }[campaign.status]
+    return f"{cause} {last.handback.message}{entered}"
+
+
+def _warnings(campaign: Campaign) -> Iterator[str]:
+    yield from campaign.warnings
+    # With other loops closed, their action passes for loads and drifts, of which the analysis would warn.
+    if len(campaign.steps) == 1 and (test := campaign.steps[0].experiment.test):
+        yield from test.warnings
+
+
+def _file_name(number: int, experiment: Experiment) -> str:
+    return f"{number}-{safe_file_name(experiment.target.name)}.csv"
+
+
+def _tuning(step: Step) -> dict[str, Any] | None:
+    test = step.experiment.test
+    return tuning_json(test.model, step.pid, step.rule) if test and step.pid else None
+
+
+def campaign_json(campaign: Campaign) -> dict[str, Any]:
+    tests = [
+        {
+            "loop": found.target.name,
+            "abort": found.abort,
+            "reason": found.reason,
+            "handback": asdict(found.handback),
+            "duration_s": found.recording.t[-1] if found.recording.t else 0.0,
+            "stages": [stage for stage, _ in found.recording.stages],
+            "recording": _file_name(number, found),
+            "relay": found.test and found.test.to_json(),
+            "tuning": _tuning(step),
+        }
+        for number, step in enumerate(campaign.steps, 1)
+        for found in [step.experiment]
+    ]
+    interaction = campaign.interaction
+    return {
+        "status": campaign.status,
+        "tests": tests,
+        "tuning": {name: _tuning(step) for name, step in campaign.suggestions.items()},
+        "interaction": interaction
+        and {
+            "loops": list(interaction.loops),
+            "gains": interaction.gains.tolist(),
+            "relative_gains": interaction.relative_gains.tolist(),
+            "niederlinski": interaction.niederlinski,
+        },
+        "warnings": list(_warnings(campaign)),
+    }
+
+
+def result_panels(config: Config, campaign: Campaign) -> list[Panel]:
+    panels = []
+    if warnings := list(_warnings(campaign)):
+        panels.append(Panel("Warnings", warnings))
+    rows: list[list[str | float | None]] = []
+    for name, step in campaign.suggestions.items():
+        assert step.pid and step.experiment.test
+        ms = margins(step.experiment.test.model, step.pid).ms
+        rows.append([name, settings_text(config, step.experiment.target, step.pid), step.rule, round(ms, 2)])
+    if rows:
+        panels.append(Panel("Suggested settings", [Table("", ["Loop", "Settings", "Rule", "Ms"], rows)]))
+    if found := campaign.interaction:
+        columns = ["PV of", *(f"OP of {name}" for name in found.loops)]
+        tables = [
+            Table(
+                title, columns, [[name, *row] for name, row in zip(found.loops, array.tolist(), strict=True)]
+            )
+            for title, array in (("Relative gains", found.relative_gains), ("Steady gains", found.gains))
+        ]
+        panels.append(Panel("Interaction", tables))
+    return panels + [_test_panel(number, step) for number, step in enumerate(campaign.steps, 1)]
+
+
+def _test_panel(number: int, step: Step) -> Panel:
+    found, recording = step.experiment, step.experiment.recording
+    items: list[str | Chart | Table] = [f"No result: {found.reason}."] if found.reason else []
+    if len(recording.t) > 1:
+        stages = (f"{stage} from {format_duration(recording.t[row])}" for stage, row in recording.stages)
+        items += [f"It took {format_duration(recording.t[-1])}: {', '.join(stages)}.", _chart(found)]
+    if found.test:
+        items.append(_figures(found.test, step.pid))
+    return Panel(f"Test {number}: {found.target.name}", items)
+
+
+def _figures(test: RelayTest, pid: PID | None) -> Table:
+    band = test.dead_band if (test.dead_band or 0) > 0.1 * min(test.relay.heights) else 0.0
+    rows = {
+        "Ultimate gain": f"{test.ultimate.gain:.4g}",
+        "Ultimate period": f"{test.ultimate.period_s:.4g} s",
+        "Model": f"{test.model}, which explains {test.fit:.1%} of PV",
+        "Steady gain": "not measured" if test.steady_gain is None else f"{test.steady_gain:.4g}",
+        "Dead band": "not measured" if test.dead_band is None else f"{band:.2g} in OP" if band else "none",
+        "Shape": test.shape.to_json()["shape"] if test.shape else "",
+        "Kc, Ti": f"{pid.kc:.3g}, {pid.ti_s:.3g} s" if pid and pid.ti_s else "",
+    }
+    return Table("", ["Result", "Value"], [row for row in rows.items() if row[1]])
+
+
+def _chart(found: Experiment) -> Chart:
+    recording, target = found.recording, found.target
+    names = [target.name, *(name for name in recording.pv if name != target.name)]
+    series = [
+        Series("PV", *thin(recording.t, recording.pv[target.name], 3000), role="pv"),
+        Series("OP", *thin(recording.t, recording.op[target.name], 3000), "steps", "op", row=1),
+    ]
+    if found.test:
+        series.append(
+            Series("Model", *thin(found.test.trace.t, found.test.trace.model_pv, 3000), role="model")
+        )
+    for row, name in enumerate(names[1:], 2):
+        series.append(Series(f"PV of {name}", *thin(recording.t, recording.pv[name]), row=row))
+    return Chart("The recording", series, y_labels=["PV", "OP", *names[1:]], x_scale="time")
+
+
+def save_recordings(campaign: Campaign, folder: Path) -> None:
+    """Each test as `t, pv, op` and, behind a controller, `relay`."""
+    for number, step in enumerate(campaign.steps, 1):
+        found, recording = step.experiment, step.experiment.recording
+        columns = {
+            "t": recording.t,
+            "pv": recording.pv[found.target.name],
+            "op": recording.op[found.target.name],
+        }
+        columns |= {"relay": recording.relay} if found.monitoring else {}
+        rows = (",".join(f"{value:.9g}" for value in row) for row in zip(*columns.values(), strict=True))
+        atomic_write(folder / _file_name(number, found), "\n".join([",".join(columns), *rows, ""]))
+
+
+def save_report(config: Config, document: Document, folder: Path) -> Path:
+    written = write_document(document, folder, config.plugins)
+    return next((path for path in written if path.name == "index.html"), folder)

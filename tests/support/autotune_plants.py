@@ -1,0 +1,51 @@
+"""The book's interacting plants as plant.toml files, and an independent check that settings are stable."""
+
+import numpy as np
+import tomli_w
+
+from loopmonitor.control import Model
+
+# A row for each PV and a column for each OP. The book's minutes are taken as seconds.
+WOOD_BERRY = [
+    [Model(12.8, [16.7], 1), Model(-18.9, [21], 3)],
+    [Model(6.6, [10.9], 7), Model(-19.4, [14.4], 3)],
+]
+CROSSED_WOOD_BERRY = [row[::-1] for row in WOOD_BERRY]
+# Example 12.3 about its operating point: total flow by F1, concentration by F2. The lags are ours.
+BLENDING = [
+    [Model(1, [0.5, 0.1], 0.1), Model(1, [0.5, 0.1], 0.1)],
+    [Model(-0.024, [0.5, 1], 0.5), Model(0.006, [0.5, 1], 0.5)],
+]
+T4 = [
+    [Model(-2.986, [66.7], 0.71), Model(-5.24, [400], 60), Model(-5.984, [14.29], 2.24)],
+    [Model(0.0204, [7.14, 7.14], 0.59), Model(-0.33, [2.38, 2.38], 0.68), Model(2.38, [1.43, 1.43], 0.42)],
+    [Model(0.374, [22.22], 7.75), Model(-11.3, [21.74, 21.74], 3.79), Model(-9.811, [11.36], 1.59)],
+]
+
+
+def matrix_toml(path, matrix, **settings):
+    """Write the loops Y1, Y2 ... with their models, on a source that does not exist. Returns their names."""
+    names = [f"Y{i + 1}" for i in range(len(matrix))]
+    loops = {}
+    for i, (name, row) in enumerate(zip(names, matrix, strict=True)):
+        couplings = {other: model.to_json() for other, model in zip(names, row, strict=True) if other != name}
+        table = {"model": row[i].to_json(), "couplings": couplings, **settings}
+        loops[name] = {"pv": f"{name}.PV", "op": f"{name}.OP", "autotune": table}
+    document = {"sources": {"none": {"connector": "csv", "path": "none.csv"}}, "loops": loops}
+    path.write_text(tomli_w.dumps(document), encoding="utf-8")
+    return names
+
+
+def is_stable(matrix, tunings):
+    """By the multivariable Nyquist criterion, for a stable plant under PI controllers.
+
+    det(I + G C) times s / (s + 1) for each controller has no pole on or right of the axis, so it has no zero
+    there if its phase ends where it began.
+    """
+    w = np.geomspace(1e-6, 1e4, 40_000)
+    plant = np.array([[model.frequency_response(w) for model in row] for row in matrix]).transpose(2, 0, 1)
+    control = np.array([t["kc"] * (1 + 1 / (1j * w * t["ti_s"])) for t in tunings]).T
+    size = len(matrix)
+    values = np.linalg.det(np.eye(size) + plant * control[:, None, :]) * (1j * w / (1j * w + 1)) ** size
+    phase = np.unwrap(np.angle(values))
+    return bool(abs(phase[-1] - phase[0]) < 1)
