@@ -49,7 +49,7 @@ def healthy_loop(seed: int) -> LoopData:
 
 
 def noise_series(seed: int) -> LoopData:
-    """White, lagged, twice lagged, averaged, a random walk or its integral: 300 to 17,280 samples."""
+    """White, lagged, twice lagged, averaged, integrated, or lagged and integrated: 300 to 17,280 samples."""
     rng = np.random.default_rng(seed)
     white = rng.standard_normal(rng.choice([300, 720, 2000, 8640, 17280]))
     lagged = first_order_filter(white, np.exp(-1 / rng.uniform(2, 200)), 0.0)

@@ -17,7 +17,6 @@ from loopmonitor.simulation import (
     drift,
     moves,
     simulate_plant,
-    sine,
     steps,
 )
 
@@ -113,6 +112,8 @@ AREAS = {
 """By the first digit of a tag's number."""
 
 _STEADY = drift(0.4, 2 * _HOUR)
+# An air dryer that no tag records switches towers through the late shift.
+_DRYER = moves({15 * _HOUR + 450 * k: 3.0 * (-1) ** k for k in range(64)} | {23 * _HOUR: 0.0})
 _OUTSIDE = "external_oscillation"
 
 PLANT: dict[str, Tag] = {
@@ -188,11 +189,10 @@ PLANT: dict[str, Tag] = {
     "LIC502": Tag("Boiler drum", "%", _loop("L", 100), criticality=4),
     "FIC503": Tag("Boiler feed water", "t/h", _loop("F", 150)),
     "PIC504": Tag("Fuel gas header", "bar", _loop("P", 8)),
-    # A dryer that no tag records draws on this header through the night shift.
     "PIC505": Tag(
         "Instrument air",
         "bar",
-        _loop("P", 12, load=(_STEADY, sine(4, 900, 15 * _HOUR, 23 * _HOUR))),
+        _loop("P", 12, load=(_STEADY, _DRYER)),
         "oscillation",
     ),
     "TIC506": Tag("Cooling water supply", "°C", _loop("T", 50, sign=-1)),

@@ -26,6 +26,8 @@ _USUAL_DEAD_TIME_S = {"flow": 3.0, "speed": 3.0, "pressure": 5.0, "temperature":
 _OTHER_DEAD_TIME_S = 10.0
 _LEAST_FROZEN = 0.02  # of the time; less is left out of the analyses, but is no finding
 _SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
+_CLEAN_PCT = 0.5  # of PV's range: noise below this shakes a valve only through a high gain
+_HIGH_GAIN_TYPES = ("level", "temperature")
 _POOR_HARRIS = 0.3
 
 
@@ -58,13 +60,15 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     }
 
     findings: list[Finding] = []
+    notes = _notes(loop, frozen if frozen_fraction < _LEAST_FROZEN else [], stalled)
     if frozen_fraction >= _LEAST_FROZEN:
         findings.append(_findings.frozen(loop, frozen, frozen_fraction))
     if step and step >= settings.quantum_ratio * (spread := _spread(loop, live)):
         findings.append(_findings.quantisation(loop, live, step, spread, context.charts))
     sensor_fault = bool(findings)
     if pv_noise and not findings:
-        findings += _noise(loop, closed & ~loop.saturated, pv_noise, settings, context.charts)
+        findings, noise_notes = _noise(loop, closed & ~loop.saturated, pv_noise, settings, context.charts)
+        notes += noise_notes
     manual = fraction(loop.manual & ~loop.excluded)
     if manual >= settings.manual_fraction:
         findings.append(_findings.manual(loop, manual))
@@ -74,7 +78,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     return Outcome(
         metrics=metrics,
         findings=findings,
-        notes=_notes(loop, frozen if frozen_fraction < _LEAST_FROZEN else [], stalled),
+        notes=notes,
         deductions=_shortfalls(loop, metrics["harris_index"], manual, fraction(on_limit), findings),
         exclude=[loop.span(part) for part in frozen + stalled],
         shared={"noise": pv_noise, "quantum": step, "sensor_fault": sensor_fault},
@@ -148,21 +152,30 @@ def _spread(loop: LoopData, live: Mask) -> float:
     return min(usual(loop.error[live]), usual(loop.pv[live]))
 
 
-def _noise(loop: LoopData, free: Mask, pv_noise: float, settings: KpiSettings, charts: bool) -> list[Finding]:
-    """Noise is a fault when it is most of the error, and large in PV's range or most of what OP does."""
+def _noise(
+    loop: LoopData, free: Mask, pv_noise: float, settings: KpiSettings, charts: bool
+) -> tuple[list[Finding], list[str]]:
+    """Noise is a fault when it is large in PV's range, or is most of the error and shakes the valve."""
     if np.count_nonzero(free) < _FEWEST_SAMPLES:
-        return []
+        return [], []
     pv_range = loop.spec.pv_range
-    large = pv_range is not None and 100 * pv_noise / (pv_range[1] - pv_range[0]) >= settings.pv_noise_pct
+    pv_noise_pct = 100 * pv_noise / (pv_range[1] - pv_range[0]) if pv_range else None
+    large = (pv_noise_pct or 0) >= settings.pv_noise_pct
     if not large and pv_noise**2 < 0.4 * loop.error[free].var():
-        return []
+        return [], []
     op_noise = _figures.noise(loop.op, free) or 0.0
     op_noise_pct = 100 * op_noise / loop.op_span if loop.op_span else None
-    limit_pct = settings.op_noise_pct * (2 if loop.spec.type == "level" else 1)
-    shakes = (op_noise_pct or 0) >= limit_pct and op_noise**2 >= 0.25 * loop.op[free].var()
-    if (large or shakes) and _figures.is_white(_figures.moves(loop.pv, free)):
-        return [_findings.noise(loop, pv_noise, op_noise_pct, charts)]
-    return []
+    shakes = (op_noise_pct or 0) >= settings.op_noise_pct and op_noise**2 >= 0.25 * loop.op[free].var()
+    if not (large or shakes) or not _figures.is_white(_figures.moves(loop.pv, free)):
+        return [], []
+    if large or (pv_noise_pct >= _CLEAN_PCT if pv_noise_pct else loop.spec.type not in _HIGH_GAIN_TYPES):
+        return [_findings.noise(loop, pv_noise, op_noise_pct, charts)], []
+    why = (
+        "The sensor is clean"
+        if pv_range
+        else "Without pv_range, a noisy sensor cannot be told from a high gain"
+    )
+    return [], [f"Noise shakes OP by {op_noise_pct:.2g} %. {why}; a filter on PV would spare the valve."]
 
 
 def _notes(loop: LoopData, brief: list[slice], stalled: list[slice]) -> list[str]:

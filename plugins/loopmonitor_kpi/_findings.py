@@ -96,7 +96,7 @@ def quantisation(loop: LoopData, live: Mask, step: float, spread: float, charts:
         "quantisation",
         0.9,
         f"PV moves in steps of {_in_units(loop, step)}, as coarse as the variation that it should show. "
-        f"Its standard deviation about SP is {_in_units(loop, spread)}.",
+        f"That variation has a standard deviation of {_in_units(loop, spread)}.",
         "See whether the control system shows the same steps. If so, narrow the transmitter's range or "
         "raise its resolution; if not, have the historian store more digits.",
         {"quantum": step, "error_std": spread},

@@ -32,7 +32,7 @@ class KpiSettings(Section):
         2.0,
         gt=0,
         description="Noise in OP (standard deviation) that is a finding: beyond a good valve's dead band, so "
-        "the stem never rests. Doubled for a level, whose gain is high by nature.",
+        "the stem never rests.",
     )
     pv_noise_pct: float = Field(
         2.0,

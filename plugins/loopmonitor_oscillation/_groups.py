@@ -17,6 +17,8 @@ CONFIDENT = 0.75
 _LIKE_PERIOD = 1.35  # ratio; the path to a victim favours one side of a wandering cycle
 _MOST_RIVALS = 30  # nearest in period on either side, which keeps the work linear in a huge plant
 _MOST_CYCLES = 1000  # compared; more add nothing
+_FEW_RIVALS = 8
+_GLANCE_CYCLES = 100
 _FEWEST_CYCLES = 5
 _LEAST_COHERENCE = 0.45
 _LONGEST_LAG = 5  # periods that a cycle may take to reach a tag
@@ -156,8 +158,22 @@ def _coherent_with(leader: Member, by_period: list[Member]) -> dict[Member, Link
     middle = bisect_left(by_period, period_s, key=_period)
     first = max(bisect_left(by_period, period_s / _LIKE_PERIOD, key=_period), middle - _MOST_RIVALS)
     last = min(bisect_right(by_period, period_s * _LIKE_PERIOD, key=_period), middle + _MOST_RIVALS)
-    links = ((other, link(leader.trace, other.trace, _LEAST_COHERENCE)) for other in by_period[first:last])
+    alike = _at_a_glance(leader.trace, by_period[first:last])
+    links = ((other, link(leader.trace, other.trace, _LEAST_COHERENCE)) for other in alike)
     return {other: found for other, found in links if found}
+
+
+def _at_a_glance(trace: Trace, others: list[Member]) -> list[Member]:
+    """Those that keep at least some step with it over a short stretch: a quick sieve for a large plant."""
+    if len(others) <= _FEW_RIVALS or trace.end_s - trace.start_s < 2 * _GLANCE_CYCLES * trace.period_s:
+        return others
+    time = trace.busiest_s + trace.period_s * np.arange(-_GLANCE_CYCLES // 2, _GLANCE_CYCLES // 2)
+    one = trace.at(time, trace.period_s)
+    rest = np.array([other.trace.at(time, trace.period_s) for other in others])
+    shifted = np.array([np.roll(one, lag) for lag in range(-_LONGEST_LAG, _LONGEST_LAG + 1)])
+    alike = (np.abs(rest @ shifted.conj().T) ** 2).max(axis=1)
+    energy = np.vdot(one, one).real * (np.abs(rest) ** 2).sum(axis=1)
+    return [others[k] for k in np.flatnonzero(alike >= 0.6 * _LEAST_COHERENCE * energy)]
 
 
 def _holds(leader: Member, other: Member, found: Link, rivals: int, crowd: int) -> bool:

@@ -59,7 +59,8 @@ def analyse(loops: Sequence[LoopResult], indicators: Sequence[LoopResult], conte
             tie = link(source.trace, member.trace)
             if tie and (reasons or tie.proven) and _is_victim(member, source, tie):
                 coherence = max(tie.coherence, min(coherences[member], coherences[source]))
-                findings.setdefault(member.result.name, [_victim(member, source, coherence, len(ranked))])
+                verdict = _victim(member, source, coherence, len(ranked))
+                findings.setdefault(member.result.name, [verdict])
         panels = [group_panel(ranked, lags_s)] if context.charts else []
         groups.append(OscillationGroup(source.trace.period_s, names, _summary(ranked, reasons), panels))
     return PlantOutcome(findings, groups)

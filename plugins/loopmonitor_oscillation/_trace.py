@@ -42,9 +42,14 @@ class Trace:
         return self.start_s + self.step_s * (len(self.envelope) - 1)
 
     def at(self, time: Floats, period_s: float) -> Complexes:
-        """The envelope at these times, with the turning of another period taken out instead."""
+        """The envelope at these rising times, with the turning of another period taken out instead."""
         since = time - self.start_s
-        values = np.interp(since / self.step_s, np.arange(len(self.envelope)), self.envelope, 0, 0)
+        place = since / self.step_s
+        first = max(int(place[0]), 0)
+        part = self.envelope[first : max(int(place[-1]) + 2, first)]
+        if not len(part):
+            return np.zeros(len(time), dtype=complex)
+        values = np.interp(place, np.arange(first, first + len(part)), part, 0, 0)
         return values * np.exp(2j * np.pi * since * (1 / self.period_s - 1 / period_s))
 
 

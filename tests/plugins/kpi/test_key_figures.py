@@ -90,11 +90,25 @@ def test_other_faults_raise_nothing_here(fault):
         assert codes(kpi(loop_of(random_case(seed, fault, setpoint_steps=seed % 2, duration_s=14_400)))) == []
 
 
-@pytest.mark.parametrize("fault", ["manual", "saturated", "frozen", "quantised", "noisy"])
+@pytest.mark.parametrize("fault", ["manual", "saturated", "frozen", "quantised"])
 @pytest.mark.parametrize("loop_type", ["flow", "temperature"])
 def test_each_fault_is_named_alone(fault, loop_type):
     outcome = kpi(loop_of(random_case(2, fault, loop_type, duration_s=21_600)), charts=True)
     assert codes(outcome) == [FAULTS[fault]]
+
+
+def test_a_noisy_sensor_is_told_from_a_high_gain():
+    def outcome(noise, **spec):
+        return kpi(make_loop(50 + noise * white(), 50 + wander() - 4 * white(), 50, **spec), charts=True)
+
+    assert codes(outcome(3, name="FIC1")) == ["noise"]
+    assert codes(outcome(1, name="LIC1", pv_range=(0, 100))) == ["noise"]
+    for undecided, why in (
+        (outcome(0.2, name="FIC1", pv_range=(0, 100)), "clean"),
+        (outcome(1, name="LIC1"), "pv_range"),
+    ):
+        assert codes(undecided) == []
+        assert why in undecided.notes[0]
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-1e-4, 3), (1e5, -1e7)])

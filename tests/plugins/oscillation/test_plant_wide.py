@@ -58,6 +58,16 @@ def test_the_source_comes_first_by_its_lead_alone():
     }
 
 
+def test_a_victim_is_picked_out_of_a_crowd_of_like_periods():
+    quick = replace(STICKY, pid=PID(0.5, 13.0))
+    pair = simulate_plant({"source": quick, "near": replace(HEALTHY, upsets={"source": 1.0})}, 43_200, 5)
+    crowd = simulate_plant({f"other{k}": quick for k in range(12)}, 43_200, 5)
+    loops = [
+        result_of(make_loop(r.pv, r.op, r.sp, step_s=5, name=name)) for name, r in (crowd | pair).items()
+    ]
+    assert members(plant(loops)) == [["source", "near"]]
+
+
 def test_two_sticky_valves_of_like_period_are_not_linked():
     loops = [result("source"), result("twin")]
     first, second = (loop.metrics["oscillation_period_s"] for loop in loops)
