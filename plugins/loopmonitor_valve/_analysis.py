@@ -21,9 +21,8 @@ from loopmonitor_valve._verdict import Friction
 _WORTH_A_NOTE = 0.3
 _SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
 _SAMPLES_FOR_A_SHAPE = 8
-# Taken off the log odds where the record has steps or corners that are not the valve's.
-_COARSE_SENSOR_DOUBT = 3.0
-_COMPRESSION_DOUBT = 1.0
+# Taken off the log odds: the first three give a record steps, flats or corners that are not the valve's.
+_DOUBT = {"quantisation": 3.0, "saturation": 1.0, "compression": 1.0, "sound stem": 3.0}
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
@@ -41,7 +40,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     sizing = None if "saturation" in earlier else _findings.sizing(loop, settings, context.charts)
     findings = [sizing] if sizing else []
     least = settings.min_band_pct / 100 * (loop.op_span or 0.0)
-    found, notes = _friction(loop, least, coarse_sensor="quantisation" in earlier)
+    found, notes = _friction(loop, least, earlier)
     if stuck and stuck.chance >= _WORTH_A_NOTE:
         travel = _findings.travel_text(loop, abs(stuck.travel))
         notes.append(f"OP travels {travel} with little sign of a response. Check that the valve moves.")
@@ -64,27 +63,25 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     )
 
 
-def _friction(loop: LoopData, least: float, coarse_sensor: bool) -> tuple[Friction | None, list[str]]:
+def _friction(loop: LoopData, least: float, earlier: set[str]) -> tuple[Friction | None, list[str]]:
     """The most direct evidence that the record holds, and notes on what could not be used."""
     notes = []
-    by_position = friction_in_position(loop, least)
-    if loop.position is not None and by_position is None:
-        notes.append(
-            f"The valve's position ({loop.spec.position}) shows no response to OP, and was not used."
-        )
-    for found in (by_position, None if by_position else friction_in_stroke_test(loop)):
-        if found and found.chance >= 0.5 and found.band >= least:
-            return found, notes
-        if found:
-            by_position = found
-    doubt = _COARSE_SENSOR_DOUBT * coarse_sensor + _COMPRESSION_DOUBT * (
-        loop.pv_compression > _SPOILT_BY_COMPRESSION
+    direct = friction_in_position(loop, least)
+    if loop.position is not None and direct is None:
+        notes.append(f"The position tag ({loop.spec.position}) does not follow OP, and was not used.")
+    direct = direct or friction_in_stroke_test(loop)
+    if direct and direct.chance >= 0.5 and direct.band >= least:
+        return direct, notes
+    doubt = sum(_DOUBT.get(code, 0.0) for code in earlier)
+    doubt += _DOUBT["compression"] * (loop.pv_compression > _SPOILT_BY_COMPRESSION)
+    # A stem that follows OP speaks against friction, but play beyond the stem shows only in PV.
+    doubt += _DOUBT["sound stem"] * bool(
+        direct and direct.basis == "position feedback" and direct.chance < 0.1
     )
-    # A sound stem or test speaks against friction, but play beyond the stem shows only in PV.
-    routine = friction_in_routine_data(loop, doubt + 3.0 * bool(by_position))
-    if not (routine or by_position) and 0 < np.count_nonzero(loop.usable) < FEWEST_SAMPLES:
+    found = friction_in_routine_data(loop, doubt) or direct
+    if not found and 0 < np.count_nonzero(loop.usable) < FEWEST_SAMPLES:
         notes.append(f"The valve was not judged: that takes {FEWEST_SAMPLES} samples under control.")
-    return routine or by_position, notes
+    return found, notes
 
 
 def _doubts(loop: LoopData, found: Friction, chance: float, cycles: Sequence[Mapping[str, Any]]) -> list[str]:

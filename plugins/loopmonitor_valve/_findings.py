@@ -26,6 +26,10 @@ def travel_text(loop: LoopData, travel: float) -> str:
     return f"{travel:.2g} of its own units" if share is None else f"{float(f'{share:.2g}'):g} %"
 
 
+def _travel(loop: LoopData, name: str, travel: float) -> dict[str, float | None]:
+    return {f"{name}_pct": percent(loop, travel)} if loop.op_span else {f"{name}_op_units": travel}
+
+
 def bump_test(loop: LoopData, band: float) -> str:
     """The plant test that settles whether there is a band of about this width."""
     return (
@@ -47,20 +51,18 @@ def friction(loop: LoopData, found: Friction, cycles: Sequence[Mapping[str, Any]
         summary = (
             f"The valve has dead band: after a reversal OP travels about {band} before the valve follows."
         )
-        action = "Have the linkage, the shaft's coupling and the positioner's dead band checked for play."
+        action = "Have the linkage and the shaft checked for play, then the packing and the positioner."
     if own:
         summary += f" That makes the loop cycle every {format_duration(own[0]['period_s'])}."
     if band_pct is None:
-        summary += " OP's scale is unknown; give `op_range` to have this in percent."
+        summary += " OP's scale is unknown; set op_range for this loop to have this in percent."
     action += " Retuning will not cure it."
     if found.basis == "routine data":
         action += f" To confirm it first, {bump_test(loop, found.band)}."
     evidence = {
         "basis": found.basis,
-        "band_pct": band_pct,
-        "slip_jump_pct": percent(loop, found.jump),
-        "band_op_units": found.band,
-        "slip_jump_op_units": found.jump,
+        **_travel(loop, "band", found.band),
+        **_travel(loop, "slip_jump", found.jump),
         **({"period_s": own[0]["period_s"]} if own else {}),
         **found.signs,
     }
@@ -90,8 +92,7 @@ def stuck_valve(loop: LoopData, found: Stuck, charts: bool) -> Finding:
         "handwheel and the block valves. First put the loop in manual with OP where the valve stands, "
         "or it may jump when it comes free.",
         {
-            "op_travel_pct": percent(loop, abs(found.travel)),
-            "op_travel_op_units": abs(found.travel),
+            **_travel(loop, "op_travel", abs(found.travel)),
             "duration_s": span.end_s - span.start_s,
             "position_travel": found.position_travel,
         },

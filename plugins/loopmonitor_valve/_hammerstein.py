@@ -62,10 +62,12 @@ def fit_valves(
     rough = search.refined(rough)
     perfect = search.best([(0.0, 0.0, 0.0)], [*lags, rough.lag], [*delays, rough.delay])
     perfect = search.refined(search.refined(perfect))
-    near = rough.band * np.geomspace(0.5, 2, 25 if thorough else 13)
     dynamics = [rough.lag], [rough.delay]
-    backlash = search.best(product([*bands, *near], [0.0], starts), *dynamics)
-    sticky = search.best(product([*bands, *near], _SLIPS[1:], starts), *dynamics)
+    near = [*bands, *(rough.band * np.geomspace(0.5, 2, 25 if thorough else 9))]
+    backlash = search.best(product(near, [0.0], starts), *dynamics)
+    # A slip must not win merely by filling the gap between two bands of the grid.
+    backlash = search.best(product(backlash.band * np.geomspace(0.85, 1.18, 13), [0.0], starts), *dynamics)
+    sticky = search.best(product(near, _SLIPS[1:], starts), *dynamics)
     if thorough:
         backlash, sticky = search.refined(backlash), search.refined(sticky)
     return Fits(perfect, backlash, sticky)

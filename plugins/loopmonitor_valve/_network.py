@@ -48,9 +48,8 @@ def weigh(
     x[..., BAND] += np.log(scales or 1.0)
     trust, size_trust = _shares(x[..., TRUST]), _shares(x[..., SIZE_TRUST])
     band, slips, jump = ((size_trust * x[..., k]).sum(axis=1).mean() for k in (BAND, SLIPS, JUMP))
-    slope, offset = numbers["calibration"]
     return Opinion(
-        log_odds=float(slope * (trust * x[..., FAULT]).sum(axis=1).mean() + offset),
+        log_odds=float((trust * x[..., FAULT]).sum(axis=1).mean() + numbers["prior"]),
         view=int((trust + size_trust).sum(axis=0).argmax()),
         band=float(np.exp(band)),
         slips_log_odds=float(slips),

@@ -1,33 +1,63 @@
 """Friction from routine closed-loop data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from loopmonitor import LoopData
 from loopmonitor_valve._evidence import gather_evidence
 from loopmonitor_valve._network import chance, weigh
+from loopmonitor_valve._series import Floats, Mask
 from loopmonitor_valve._stretch import choose_stretches
+from loopmonitor_valve._upsets import between_upsets
 from loopmonitor_valve._verdict import Friction
 
-# Stiction is the commoner fault and both go to the same shop, so plain dead band has to be the clear reading.
-_SLIP_LOG_ODDS = -0.5
+_LEAST_JUMP = 0.1  # of the band
+# The log odds after one time scale, and after two, beyond which the next would hardly ever turn the verdict.
+_UNDECIDED = ((-5.0, 6.0), (-3.0, 4.0))
 
 
 def friction_in_routine_data(loop: LoopData, doubt: float = 0.0) -> Friction | None:
     """None where there is too little to go on. `doubt` is taken off the log odds."""
-    stretches = choose_stretches(loop.pv, loop.op, loop.sp, loop.usable)
+    found = _weighed(loop.pv, loop.op, loop.sp, loop.usable, doubt, _UNDECIDED)
+    if found is None or found.chance >= 0.5 or loop.sp is None:
+        return found
+    if quiet := between_upsets(loop.pv, loop.op, loop.sp, loop.usable):
+        kept, pv, op = quiet
+        again = _weighed(pv, op, np.zeros(len(pv)), np.ones(len(pv), dtype=bool), doubt, ())
+        if again and again.chance >= 0.5:
+            return replace(again, part=slice(int(kept[again.part.start]), int(kept[again.part.stop - 1]) + 1))
+    return found
+
+
+def _weighed(
+    pv: Floats,
+    op: Floats,
+    sp: Floats | None,
+    usable: Mask,
+    doubt: float,
+    undecided: Sequence[tuple[float, float]],
+) -> Friction | None:
+    """Look at one time scale after another, for as long as the log odds stay within the next `undecided`."""
+    stretches, views = [], []
+    for (low, high), stretch in zip(
+        [*undecided, (0.0, 0.0)], choose_stretches(pv, op, sp, usable), strict=False
+    ):
+        stretches.append(stretch)
+        views.append(gather_evidence(stretch, pv, op))
+        opinion = weigh("friction", views, [each.op_swing for each in stretches])
+        if not low < opinion.log_odds < high:
+            break
     if not stretches:
         return None
-    views = [gather_evidence(stretch, loop.pv, loop.op) for stretch in stretches]
-    opinion = weigh("friction", views, [stretch.op_swing for stretch in stretches])
     best = stretches[opinion.view]
-    band = min(opinion.band, float(np.ptp(loop.op[loop.good])))
+    band = min(opinion.band, float(np.nanmax(op) - np.nanmin(op)))
     return Friction(
         basis="routine data",
         chance=chance(opinion.log_odds - doubt),
         band=band,
-        jump=band * max(opinion.jump_share, 0.05) if opinion.slips_log_odds > _SLIP_LOG_ODDS else 0.0,
+        jump=band * max(opinion.jump_share, _LEAST_JUMP) if opinion.slips_log_odds > 0 else 0.0,
         part=best.source,
         block=best.block,
         swing=best.op_swing,

@@ -1,5 +1,6 @@
 """Choose the parts of a closed-loop record to study, and free them of units, sign and sample time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ from loopmonitor_valve._series import (
 )
 
 FEWEST_SAMPLES = 100
-MOST_STRETCHES = 3
+_MOST_STRETCHES = 3
 _MOST_SAMPLES = 2000
 _FEWEST_BLOCKS = 400
 _SAMPLES_PER_PERIOD = 48
@@ -53,14 +54,14 @@ class Stretch:
     """PV's own units in one of these, with the sign of the process gain."""
 
 
-def choose_stretches(pv: Floats, op: Floats, sp: Floats | None, usable: Mask) -> list[Stretch]:
+def choose_stretches(pv: Floats, op: Floats, sp: Floats | None, usable: Mask) -> Iterator[Stretch]:
     """The record at up to three time scales, since a valve's cycle may hide under drift or noise.
 
-    There are none if too little is usable, or if PV or OP never moves.
+    The most prominent comes first. There are none if too little is usable, or if PV or OP never moves.
     """
     seen = np.flatnonzero(usable)
     if len(seen) < FEWEST_SAMPLES:
-        return []
+        return
     whole = slice(seen[0], seen[-1] + 1)
     valid = usable[whole]
     # The valve follows OP onto a limit too, so OP is kept wherever it is known.
@@ -68,10 +69,10 @@ def choose_stretches(pv: Floats, op: Floats, sp: Floats | None, usable: Mask) ->
     pv = without_spikes(pv)
     sp = np.full(len(pv), pv[valid].mean()) if sp is None else bridged(sp[whole], np.isfinite(sp[whole]))
     if not np.ptp(pv[valid]) or not np.ptp(op[valid]):
-        return []
-    movements = _movements(sp - pv, op, valid)
-    found = (_stretch(pv, op, sp, valid, whole.start, *movement) for movement in movements)
-    return [stretch for stretch in found if stretch]
+        return
+    for movement in _movements(sp - pv, op, valid):
+        if stretch := _stretch(pv, op, sp, valid, whole.start, *movement):
+            yield stretch
 
 
 def _stretch(
@@ -143,7 +144,7 @@ def _movements(error: Floats, op: Floats, valid: Mask) -> list[tuple[float, floa
     )
     sign = 1.0 if lean**3 @ votes >= 0 else -1.0
     found, top = [], score.max()
-    while len(found) < MOST_STRETCHES and score.max() > 0:
+    while len(found) < _MOST_STRETCHES and score.max() > 0:
         best = int(score.argmax())
         near = np.abs(bins - best) <= 3
         period = np.exp(-np.average(np.log(frequency[near]), weights=weight[near] ** 2))

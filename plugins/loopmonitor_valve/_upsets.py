@@ -1,0 +1,28 @@
+"""A record with its large upsets cut out, in which a small cycle between them shows."""
+
+import numpy as np
+
+from loopmonitor import runs
+from loopmonitor_valve._series import Floats, Indexes, Mask, quantile
+
+_LARGE = 8.0  # times the error that three quarters of the samples stay within
+_MOST_CUT = 0.4
+
+
+def between_upsets(pv: Floats, op: Floats, sp: Floats, usable: Mask) -> tuple[Indexes, Floats, Floats] | None:
+    """The quiet samples, with their PV - SP and their OP joined up. None where there is nothing to cut."""
+    error = np.where(usable, pv - sp, 0.0)
+    usual = quantile(np.abs(error[usable]), 0.75)
+    large = np.abs(error) > _LARGE * usual
+    if not usual or not large.any():
+        return None
+    quiet = usable.copy()
+    for part in runs((np.abs(error) > 2 * usual) | ~usable):
+        if large[part].any():
+            # Any overshoot and creep take a few times as long as the first approach.
+            quiet[max(part.start - 1, 0) : part.stop + 4 * int(usable[part].sum()) + 5] = False
+    kept = np.flatnonzero(quiet)
+    if len(kept) < (1 - _MOST_CUT) * usable.sum():
+        return None
+    moves = np.diff(op[kept], prepend=op[kept[0]]) * (np.diff(kept, prepend=kept[0]) == 1)
+    return kept, error[kept], np.cumsum(moves)
