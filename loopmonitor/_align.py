@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopmonitor import _resample, _states
+from loopmonitor._cautions import TextInNumbers, UnknownMode
 from loopmonitor._data import Floats, LoopData, Mask, Samples, Window, runs
 from loopmonitor._errors import InputError
 from loopmonitor._grid import Grid, make_grid, spacing
@@ -108,7 +109,7 @@ def _numbers(role: str, tag: str, samples: Samples, notes: list[str]) -> Samples
         spellings = listing([f"{samples.states[i][:40]!r} ({counts[i]:,})" for i in order], 5)
         if role in ("pv", "op") and _is_text(samples):
             raise InputError(f"{role.upper()} ({tag}) holds text where numbers belong: {spellings}")
-        notes.append(f"{role.upper()} ({tag}) holds text, taken as bad data: {spellings}.")
+        notes.append(TextInNumbers(f"{role.upper()} ({tag}) holds text, taken as bad data: {spellings}."))
     value = np.asarray(samples.value, dtype=float)
     suspect = (value < -999) | (value > 1e30)
     if suspect.any():
@@ -152,8 +153,10 @@ def _modes(spec: LoopSpec, samples: Samples, grid: Grid, notes: list[str]) -> tu
     used = np.bincount(in_force[in_force >= 0], minlength=len(keys)) > 0
     if unknown := [repr(keys[i][:40]) for i in np.flatnonzero(used & (meanings[:-1] == ""))]:
         notes.append(
-            f"Unknown mode {listing(unknown, 6)} in {spec.mode}; that time was not taken as automatic. "
-            'Say what each value means with --modes "1=auto,0=manual", or `modes` in plant.toml.'
+            UnknownMode(
+                f"Unknown mode {listing(unknown, 6)} in {spec.mode}; that time was not taken as automatic. "
+                'Say what each value means with --modes "1=auto,0=manual", or `modes` in plant.toml.'
+            )
         )
     if (unseen := np.count_nonzero(in_force < 0) / max(grid.length, 1)) > 0.02:
         notes.append(f"The mode ({spec.mode}) has no value for {100 * unseen:.3g} % of the window.")

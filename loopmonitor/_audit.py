@@ -9,8 +9,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from loopmonitor._cautions import plant_wide
 from loopmonitor._config import Config
 from loopmonitor._connector import Connector
+from loopmonitor._coverage import extent, with_short_records_marked
 from loopmonitor._data import Window
 from loopmonitor._errors import InputError
 from loopmonitor._evaluate import Evaluated, Task, in_order
@@ -27,13 +29,15 @@ from loopmonitor._inventory import (
 from loopmonitor._json import to_datetime
 from loopmonitor._plugins import describe
 from loopmonitor._pool import Pool, default_workers
-from loopmonitor._results import Audit, Finding, LoopResult, SourceReport
+from loopmonitor._results import Audit, Finding, SourceReport, unread
 from loopmonitor._score import ranked, scored
 from loopmonitor._secrets import scrub
 from loopmonitor._settings import LoopSpec
 from loopmonitor._text import listing
 
 _log = logging.getLogger("loopmonitor")
+
+_YEAR_S = 365 * 86400
 
 Earlier = Callable[[str], Mapping[str, Sequence[Mapping[str, Any]]]]
 Progress = Callable[[int, int], None]
@@ -77,6 +81,7 @@ def run_audit(
             if progress:
                 progress(len(done), total)
     _refuse_if_nothing_was_read(config, readings, done)
+    _refuse_seconds_on_a_calendar(config, done, window)
     return _assemble(config, readings, done, window, charts)
 
 
@@ -157,13 +162,24 @@ def _refuse_if_nothing_was_read(
         raise InputError(f"{config.label}: {loops[0].result.reason}")
 
 
+def _refuse_seconds_on_a_calendar(config: Config, done: Sequence[Evaluated], window: Window) -> None:
+    """`--start 3600` would otherwise mean 1970, and quietly audit the whole file."""
+    starts = [item.span.start_s for item in done if item.span and not item.result.elapsed]
+    in_seconds = window.start_s is not None and 0 < window.start_s < _YEAR_S
+    if in_seconds and starts and min(starts) > _YEAR_S and not any(item.result.elapsed for item in done):
+        raise InputError(
+            f"{config.label}: --start is in seconds, but the data has dates; write it like 2026-03-14T06:00"
+        )
+
+
 def _assemble(
     config: Config, readings: Sequence[Reading], done: list[Evaluated], window: Window, charts: bool
 ) -> Audit:
     done.sort(key=lambda item: item.result.name)
-    loops = {item.result.name: item for item in done if _is_loop(item)}
+    loops = {item.result.name: item for item in with_short_records_marked(list(filter(_is_loop, done)))}
     indicators = [item.result for item in done if not _is_loop(item) and item.result.status == "ok"]
-    warnings = [f"Source {r.connector.source.name} could not be read: {r.error}" for r in readings if r.error]
+    sources = [_report(reading) for reading in readings]
+    warnings = unread(sources)
     for reading in readings:
         warnings += [*reading.connector.warnings, *reading.inventory.warnings]
         for what, tags in (
@@ -194,16 +210,16 @@ def _assemble(
 
     results = ranked(replace(item.result, for_plant={}) for item in loops.values())
     analyses = in_order(config.plugins.collect("register_loop_analyses"))
-    start_s, end_s = _extent(list(loops.values()), window)
+    start_s, end_s = extent(list(loops.values()), window)
     return Audit(
         start=None if start_s is None else to_datetime(start_s),
         end=None if end_s is None else to_datetime(end_s),
         loops=results,
         oscillation_groups=groups,
         warnings=[
-            scrub(text) for text in dict.fromkeys(warnings + _summary(results) + config.plugins.problems)
+            scrub(text) for text in dict.fromkeys(warnings + plant_wide(results) + config.plugins.problems)
         ],
-        sources=[_report(reading) for reading in readings],
+        sources=sources,
         plant=config.plant.name,
         timezone=config.plant.timezone,
         metrics=[metric for analysis in analyses for metric in analysis.metrics],
@@ -216,34 +232,6 @@ def _with_findings(item: Evaluated, added: Sequence[Finding]) -> Evaluated:
     codes = {code for finding in added for code in (finding.to_json()["code"], *finding.explains)}
     kept = [finding for finding in item.result.findings if finding.code not in codes]
     return replace(item, result=scored(item.result, [*kept, *added], item.shortfalls))
-
-
-def _extent(loops: Sequence[Evaluated], window: Window) -> tuple[float | None, float | None]:
-    dated = [item.span for item in loops if item.span and not item.result.elapsed]
-    spans = dated or [item.span for item in loops if item.span]
-    if not spans:
-        return window.start_s, window.end_s
-    return (
-        min(span.start_s for span in spans) if window.start_s is None else window.start_s,
-        max(span.end_s for span in spans) if window.end_s is None else window.end_s,
-    )
-
-
-def _summary(results: Sequence[LoopResult]) -> list[str]:
-    """The loops' own warnings that the reader of the whole plant must not miss."""
-    lines = []
-    for marker, told in (
-        ("Unknown mode", "Unknown mode values were not taken as automatic in"),
-        ("holds text", "Text in a numeric tag was taken as bad data in"),
-        ("analysis failed", "An analysis failed, so the verdict may be incomplete, in"),
-        ("far from all the others", "Stray times were left out in"),
-        ("Only the newest", "The record was too long to audit whole in"),
-    ):
-        hits = [(r.name, text) for r in results for text in r.warnings if marker in text]
-        if hits:
-            names = sorted({name for name, _ in hits})
-            lines.append(f"{told} {listing(names, 5)}. {min(hits)[0]}: {min(hits)[1]}")
-    return lines
 
 
 def _report(reading: Reading) -> SourceReport:

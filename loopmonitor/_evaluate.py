@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopmonitor._align import align
+from loopmonitor._cautions import FailedAnalysis, UnknownMode
 from loopmonitor._config import tags_of
 from loopmonitor._data import LoopData, Samples, Span, Window
 from loopmonitor._errors import InputError
@@ -25,6 +26,8 @@ _log = logging.getLogger("loopmonitor")
 
 # Ten cycles of ten samples, the least in which an oscillation can be told from chance.
 MIN_SAMPLES = 100
+# The scraps of a record that is nearly all bad do not speak for the loop, unless there are many.
+_LEAST_GOOD, _AMPLE_SAMPLES = 0.15, 2000
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ def evaluate_aligned(loop: LoopData, task: Task, plugins: Plugins) -> Evaluated:
         elapsed=loop.elapsed,
         trend=make_trend(loop, task.trend_points) if task.trend_points and span else None,
     )
-    if reason := _too_little(loop):
+    if reason := _too_little(loop, task.tags):
         metrics = {"good_fraction": float(loop.good.mean()) if len(loop) else 0.0}
         result = replace(
             result, status="insufficient_data", reason=reason, warnings=warnings, metrics=metrics
@@ -114,18 +117,34 @@ def evaluate_aligned(loop: LoopData, task: Task, plugins: Plugins) -> Evaluated:
     return Evaluated(scored(result, findings, shortfalls), span, shortfalls)
 
 
-def _too_little(loop: LoopData) -> str | None:
+def _too_little(loop: LoopData, tags: Mapping[str, Samples]) -> str | None:
     good = int(loop.good.sum())
     if good == 0:
-        return "There is no good data in the window."
+        dead = [role for role in ("pv", "op") if role in tags and not np.isfinite(tags[role].value).any()]
+        culprit = f": {dead[0].upper()} ({getattr(loop.spec, dead[0])}) has none" if len(dead) == 1 else ""
+        return f"There is no good data in the window{culprit}."
     if good < MIN_SAMPLES:
-        return f"Only {good} good samples; a verdict needs at least {MIN_SAMPLES}."
+        return f"Only {good} good sample{'s' * (good > 1)}; a verdict needs at least {MIN_SAMPLES}."
+    if good < _AMPLE_SAMPLES and (share := good / _recorded(loop, tags)) < _LEAST_GOOD:
+        return (
+            f"Only {100 * share:.2g} % of the record is good data. "
+            "To judge a good stretch alone, choose it with --start and --end."
+        )
     if (loop.good & loop.running).sum() < MIN_SAMPLES:
         return "The loop was shut down for nearly all of the window."
     if (loop.good & loop.running & (loop.auto | loop.manual)).sum() < MIN_SAMPLES:
-        told = [note for note in loop.notes if note.startswith("Unknown mode")]
+        told = [note for note in loop.notes if isinstance(note, UnknownMode)]
         return " ".join(told or ["The mode is unknown for nearly all of the window."])
     return None
+
+
+def _recorded(loop: LoopData, tags: Mapping[str, Samples]) -> int:
+    """Grid points from the first stored sample to the last, good or bad. A job's window may be far longer."""
+    times = [tags[role].time for role in ("pv", "op") if len(tags.get(role, ()))]
+    if not times:
+        return len(loop)
+    span = Span(min(time.min() for time in times), max(time.max() for time in times))
+    return int((loop.mask([span]) | loop.good).sum())
 
 
 def _run_analyses(loop: LoopData, task: Task, plugins: Plugins) -> tuple[dict[str, Outcome], list[str]]:
@@ -133,7 +152,7 @@ def _run_analyses(loop: LoopData, task: Task, plugins: Plugins) -> tuple[dict[st
         if isinstance(array, np.ndarray):
             array.flags.writeable = False
     outcomes: dict[str, Outcome] = {}
-    failures = []
+    failures: list[str] = []
     for analysis in in_order(plugins.collect("register_loop_analyses")):
         if loop.spec.op is None and not analysis.indicators:
             continue
@@ -153,7 +172,7 @@ def _run_analyses(loop: LoopData, task: Task, plugins: Plugins) -> tuple[dict[st
             if task.strict:
                 raise
             _log.debug("analysis %s failed on %s", analysis.name, loop.name, exc_info=True)
-            failures.append(f"The {analysis.name} analysis failed: {describe(error)}")
+            failures.append(FailedAnalysis(f"The {analysis.name} analysis failed: {describe(error)}"))
     return outcomes, failures
 
 

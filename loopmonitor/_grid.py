@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopmonitor._cautions import LongRecord, StrayTimes
 from loopmonitor._data import Floats, Window
 from loopmonitor._text import format_duration
 
@@ -62,17 +63,19 @@ def make_grid(pv: Floats, op: Floats, window: Window, *, fill_window: bool) -> t
 
     With `fill_window` it spans the window, so that missing data counts as missing; otherwise only the data.
     """
-    notes = []
+    notes: list[str] = []
     step, regular = spacing(pv)
     if not regular and len(op) > 30:
         step = min(step, max(spacing(op)[0], step / _MOST_FILLED if len(pv) > 30 else 0))
-    if not math.isfinite(step):
-        return Grid(float(pv[0]) if len(pv) else 0.0, 1.0, min(len(pv), 1)), []
-
     inside = pv if window.start_s is None else pv[pv >= window.start_s]
+    if not math.isfinite(step) or len(pv) == 0:
+        return Grid(float(inside[0]) if len(inside) else 0.0, 1.0, min(len(inside), 1)), []
+
     body = _without_strays(inside)
     if strays := len(inside) - len(body):
-        notes.append(f"{strays} PV samples lie far from all the others in time and were left out.")
+        notes.append(
+            StrayTimes(f"{strays} PV samples lie far from all the others in time and were left out.")
+        )
     anchor = float(body[0] if len(body) else window.start_s or pv[0])
     start, end = anchor, float(body[-1]) if len(body) else anchor
     if len(op):
@@ -89,8 +92,10 @@ def make_grid(pv: Floats, op: Floats, window: Window, *, fill_window: bool) -> t
             body[min(np.searchsorted(body, end - (MAX_SAMPLES - 1) * step), len(body) - 1)]
         )
         notes.append(
-            f"Only the newest {format_duration(end - start)} were audited: the limit is {MAX_SAMPLES:,} "
-            "samples a loop. Choose another stretch with --start and --end."
+            LongRecord(
+                f"Only the newest {format_duration(end - start)} were audited: the limit is {MAX_SAMPLES:,} "
+                "samples a loop. Choose another stretch with --start and --end."
+            )
         )
     start = anchor - math.floor((anchor - start) / step + 1e-6) * step
     slack = 0 if fill_window else 0.02

@@ -83,7 +83,12 @@ def take_inventory(config: Config, connector: Connector) -> Inventory:
             {"type": source.type} if source.type else {}
         )
         by_name = {spec.name: spec.model_copy(update=common) for spec in found.loops}
-        inventory.loops = [spec if spec.pv else _completed(spec, by_name, config) for spec in listed]
+        inventory.loops = [spec if spec.pv else _completed(spec, by_name) for spec in listed]
+        inventory.warnings += [
+            f"Source {source.name} has no loop {spec.name}{nearest(spec.name, by_name)}"
+            for spec in inventory.loops
+            if not spec.pv
+        ]
         used = {tag for spec in inventory.loops for tag in tags_of(spec).values()}
         if wants_all:
             inventory.loops += [
@@ -104,12 +109,9 @@ def take_inventory(config: Config, connector: Connector) -> Inventory:
     return inventory
 
 
-def _completed(listed: LoopSpec, found: dict[str, LoopSpec], config: Config) -> LoopSpec:
+def _completed(listed: LoopSpec, found: dict[str, LoopSpec]) -> LoopSpec:
     if listed.name not in found:
-        raise InputError(
-            f"{config.path}: loops.{listed.name}: give its pv and op tags; "
-            f"no loop of that name was found{nearest(listed.name, found)}"
-        )
+        return listed
     given = {key: getattr(listed, key) for key in listed.model_fields_set}
     return found[listed.name].model_copy(update=given | {"extra": found[listed.name].extra | listed.extra})
 
@@ -144,8 +146,11 @@ def read_batch(connector: Connector, tasks: Sequence[Task], missing: list[str]) 
         roles = tags_of(task.spec)
         absent = {role: f"{tag} ({role.upper()})" for role, tag in roles.items() if tag not in samples}
         told = f"Not found in source {connector.source.name}: {', '.join(absent.values())}."
+        if not task.spec.pv:
+            reason = f"loops.{task.spec.name}: no loop of that name was found; give its pv and op tags."
+            yield replace(failed(task.spec, reason), bad_input=True)
         # Without the SP or mode that the user named, a verdict could be wrong and not look it.
-        if absent.keys() & {"pv", "op", "sp", "mode"}:
+        elif absent.keys() & {"pv", "op", "sp", "mode"}:
             yield failed(task.spec, told)
         else:
             found = {role: samples[tag] for role, tag in roles.items() if tag in samples}

@@ -14,6 +14,8 @@ from loopmonitor._grid import Grid, spacing
 
 # A tag that is stored at every scan may miss this many in a row and still be interpolated.
 _MISSED_SCANS = 4
+# No noisy OP moves one way so many times in a row by chance.
+_WIND_UP_SAMPLES = 20
 
 
 def on_grid(samples: Samples, grid: Grid) -> bool:
@@ -54,7 +56,24 @@ def measurement(samples: Samples, grid: Grid, witness: Samples | None, max_gap_s
     if not between.regular and witness is not None and max_gap_s is None:
         heard = np.diff(np.searchsorted(witness.time, np.append(samples.time, np.inf)))
         unchanged |= (heard > 10) & (between.moves <= 2 * between.usual_move)
+    if witness is not None and max_gap_s is None and not (between.moves == 0).any():
+        ends = np.append(samples.time[1:], np.inf)
+        for i in np.flatnonzero(between.silent & ~unchanged):
+            first, last = np.searchsorted(witness.time, [samples.time[i], ends[i]])
+            unchanged[i] = _winds_up(witness.value, first, last)
     return between.fill(hold=between.jumps | (between.silent & unchanged), gap=between.silent & ~unchanged)
+
+
+def _winds_up(op: Floats, first: int, last: int) -> bool:
+    """Whether OP, which used to move both ways, runs one way only from `first` to `last`.
+
+    So a controller answers a PV that stands still. Had only the historian lost PV, OP would go on as before.
+    """
+    during, before = np.diff(op[first:last]), np.diff(op[max(2 * first - last, 0) : first])
+    if min(len(during), len(before)) < _WIND_UP_SAMPLES or not np.isfinite(during).all():
+        return False
+    turns = [np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > 0]))) for moves in (during, before)]
+    return bool(during.any()) and turns[0] <= 1 and turns[1] >= 10
 
 
 def output(samples: Samples, grid: Grid, manual: Mask | None, max_gap_s: float | None) -> Floats:

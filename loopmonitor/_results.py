@@ -199,6 +199,20 @@ class SourceReport:
     unpaired_tags: Sequence[str] = ()
 
 
+def unread(sources: Sequence[SourceReport]) -> list[str]:
+    """A sentence for each source that failed. A connector's own message may already open with its name."""
+    return [
+        f"Source {source.name} could not be read"
+        + (
+            rest
+            if (rest := source.error.removeprefix(f"Source {source.name}")) != source.error
+            else f": {rest}"
+        )
+        for source in sources
+        if source.error
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Audit:
     """The verdict on a plant."""

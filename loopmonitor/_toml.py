@@ -52,7 +52,7 @@ class Origin:
             # A misspelt key also makes the right one missing; the misspelling is the cause.
             first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         # pydantic puts the names of a union's members among the keys.
-        inner = tuple(str(key) for key in first["loc"] if not re.search(r"\[.*\]", str(key)))
+        inner = tuple(str(key) for key in first["loc"] if not re.search(r"\[.*\]|^constrained-", str(key)))
         if first["type"] == "extra_forbidden":
             known = [*_keys_at(model, inner[:-1]), *(also_known if len(inner) == 1 else ())]
             cause = f"unknown key{nearest(inner[-1], known)}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import time
 from contextlib import suppress
@@ -13,6 +12,8 @@ from loopmonitor._data import Window
 from loopmonitor._errors import InputError
 
 _UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+_EARLIEST_S, _LATEST_S = -2.21e9, 3.2504e10
+_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 Moment = str | float | datetime | None
 
 
@@ -28,6 +29,9 @@ def parse_window(start: Moment, end: Moment, timezone: str) -> Window:
     """A window from ISO times (in `timezone` unless they name an offset), seconds, or "-24h"."""
     end_s = _moment("--end", end, timezone, time.time())
     start_s = _moment("--start", start, timezone, time.time() if end_s is None else end_s)
+    for flag, given, seconds in (("--start", start, start_s), ("--end", end, end_s)):
+        if seconds is not None and not _EARLIEST_S <= seconds <= _LATEST_S:
+            raise InputError(f"{flag}: {given} lies outside the years 1900 to 2999")
     if start_s is not None and end_s is not None and start_s >= end_s:
         raise InputError(f"--start ({start}) must come before --end ({end})")
     return Window(start_s, end_s)
@@ -39,7 +43,7 @@ def _moment(flag: str, value: Moment, timezone: str, reference_s: float) -> floa
     if not isinstance(value, datetime):
         text = str(value).strip()
         with suppress(ValueError):
-            if math.isfinite(float(text)) and abs(float(text)) < 1e11:
+            if abs(float(text)) < 1e11 and not _COMPACT_DATE.fullmatch(text):
                 return float(text)
         try:
             if text.startswith("-"):

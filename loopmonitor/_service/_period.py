@@ -17,7 +17,7 @@ from loopmonitor._data import Window
 from loopmonitor._errors import LoopMonitorError, SourceError
 from loopmonitor._json import to_datetime
 from loopmonitor._plugins import describe
-from loopmonitor._results import Audit
+from loopmonitor._results import Audit, unread
 from loopmonitor._secrets import scrub
 from loopmonitor._service._job import Job
 from loopmonitor._service._time import duration, now
@@ -154,9 +154,7 @@ def _audit(
     )
     if _has_no_calendar(audit):
         return Period.of(job, due, trigger, audit)
-    alerts = [
-        f"Source {source.name} could not be read: {source.error}" for source in audit.sources if source.error
-    ]
+    alerts = unread(audit.sources)
     if stale:
         age = format_duration((due - end).total_seconds())
         alerts.append(

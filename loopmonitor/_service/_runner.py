@@ -22,7 +22,7 @@ from loopmonitor._courier import Courier
 from loopmonitor._errors import ServiceError
 from loopmonitor._history import History
 from loopmonitor._plugins import describe
-from loopmonitor._results import Audit
+from loopmonitor._results import Audit, unread
 from loopmonitor._secrets import scrub
 from loopmonitor._service import _folders
 from loopmonitor._service._digests import compose
@@ -149,9 +149,7 @@ class Runner:
             failed_before = self.store.run(job.name, run.due)
             run = replace(run, attempts=failed_before.attempts + 1 if failed_before else 1)
             if audit:
-                problems += [
-                    f"Source {s.name} could not be read: {s.error}" for s in audit.sources if s.error
-                ]
+                problems += unread(audit.sources)
                 timeline = Timeline.leading_to(self.store, run, audit)
                 if report:
                     try:

@@ -44,7 +44,7 @@ def init(
     flags = {key: value for key, value in flags.items() if value is not None}
     tables = source_tables(sources, plugins)
     config = build_config({"sources": tables}, flags, plugins, Origin(), None, listing(sources, 3))
-    loops, unpaired, notes, warnings = [], [], [], []
+    loops, indicators, unpaired, notes, warnings = [], [], [], [], []
     for name, source in config.sources.items():
         with config.connect(name) as connector:
             inventory = take_inventory(config, connector)
@@ -54,6 +54,7 @@ def init(
             tables[name]["indicators"] = [spec.pv for spec in inventory.indicators]
         loops += inventory.loops
         unpaired += inventory.unpaired
+        indicators += [spec.pv for spec in inventory.indicators]
         notes += connector.notes
         warnings += connector.warnings + inventory.warnings
 
@@ -73,6 +74,7 @@ def init(
             {
                 "path": str(out),
                 "loops": found,
+                "indicators": indicators,
                 "unpaired_tags": unpaired,
                 "notes": notes,
                 "warnings": warnings,
@@ -81,6 +83,8 @@ def init(
     else:
         rows = [(s.name, s.type, s.pv, s.sp, s.op, s.mode) for s in loops[:50]]
         show_table(("Loop", "Type", "PV", "SP", "OP", "Mode"), rows)
+    if indicators:
+        say(f"Indicators, searched for shared oscillations: {listing(indicators, 20)}")
     if unpaired:
         say(f"In no loop: {listing(unpaired, 20)}")
     if PASSWORD_VARIABLE in text:

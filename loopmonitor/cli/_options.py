@@ -7,11 +7,14 @@ from typing import Any, TypeVar
 
 import click
 
+from loopmonitor.cli._output import reserve_stdout
 from loopmonitor.cli._read_options import READ_OPTIONS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document.")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, callback=reserve_stdout, help="Print the result as one JSON document."
+)
 
 _LOOP_OPTIONS = [
     click.option(

@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -19,6 +19,7 @@ from loopmonitor._text import format_number
 if TYPE_CHECKING:
     from loopmonitor import Document
 
+_STDOUT = "loopmonitor.stdout"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -31,9 +32,20 @@ def _json_wanted() -> bool:
     return bool(context and context.params.get("as_json"))
 
 
+def reserve_stdout(context: click.Context, _: click.Parameter, as_json: bool) -> bool:
+    """Under `--json`, send whatever a plugin or a library prints to standard error."""
+    if as_json:
+        context.meta[_STDOUT] = sys.stdout
+        # The root context is closed even when a later flag is refused.
+        context.find_root().with_resource(redirect_stdout(sys.stderr))
+    return as_json
+
+
 def emit_json(document: Any) -> None:
     """Print one strict JSON document; a number that is not finite becomes null."""
-    click.echo(json.dumps(plain(document), indent=1, allow_nan=False))
+    context = click.get_current_context(silent=True)
+    stdout = context.meta.get(_STDOUT) if context else None
+    click.echo(json.dumps(plain(document), indent=1, allow_nan=False), stdout)
 
 
 def say(text: str = "") -> None:

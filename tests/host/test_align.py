@@ -185,3 +185,17 @@ def test_no_value_is_invented(pv, op, sp, mode):
         assert all(
             np.nanmin(samples.value) - 1e-6 <= value <= np.nanmax(samples.value) + 1e-6 for value in known
         )
+
+
+def test_a_pv_stored_on_change_has_frozen_if_op_winds_up_meanwhile():
+    op = OP.copy()
+    op[500:800] = op[500] + 0.02 * np.arange(300)
+    for silent in (slice(501, 800), slice(501, None)):
+        loop = aligned(pv=without(PV, silent), op=Samples(T[:800], op[:800]))
+        assert loop.good[:800].all()
+        assert set(loop.pv[500:800]) == {PV[500]}
+
+
+def test_a_pv_with_no_sample_in_the_window_has_no_good_data():
+    assert not aligned(pv=Samples(np.empty(0), np.empty(0))).good.any()
+    assert len(aligned(Window(T[-1] + 1e6))) == 0

@@ -7,8 +7,8 @@ import tomllib
 import pytest
 
 import loopmonitor
-from loopmonitor import Audit, InputError
-from small_plant import NASTY, plant_frame, write_plant
+from loopmonitor import Audit, InputError, LoopAnalysis, Outcome
+from small_plant import NASTY, plant_frame, plugin, write_plant
 
 HERE = ("--no-report", "--workers", "0")
 
@@ -62,6 +62,53 @@ def test_too_little_data_gives_a_reason_and_no_score(cli, tmp_path):
     loop = cli("audit", "export.csv", "--json", *HERE).json["loops"][0]
     assert (loop["status"], loop["score"], loop["findings"]) == ("insufficient_data", None, [])
     assert "20 good samples" in loop["reason"]
+
+
+def test_a_dead_or_nearly_dead_pv_gives_a_reason_and_no_score(cli, tmp_path):
+    frame = plant_frame(samples=1500)
+    frame["FIC101.PV"] = None
+    frame.loc[frame.index[150:], "TIC202.PV"] = None
+    frame.to_csv(tmp_path / "export.csv")
+    dead, scraps = cli("audit", "export.csv", "--json", *HERE).json["loops"]
+    assert dead["status"] == scraps["status"] == "insufficient_data"
+    assert "FIC101.PV" in dead["reason"]
+    assert "Only 10 %" in scraps["reason"]
+
+
+def test_a_loop_that_stops_before_the_others_lacks_data(cli, tmp_path):
+    rows = plant_frame().reset_index().melt("time", var_name="tag")
+    stopped = rows.tag.str.startswith("TIC202") & (rows.time >= "2026-03-14T00:25Z")
+    rows[~stopped].to_csv(tmp_path / "export.csv", index=False)
+    audit = cli("audit", "export.csv", "--json", *HERE).json
+    good = {loop["name"]: loop["metrics"]["good_fraction"] for loop in audit["loops"]}
+    assert good == {"FIC101": 1, "TIC202": 0.5}
+    assert "TIC202. The data ends 25 min before" in audit["warnings"][0]
+
+
+def test_windows_that_miss_the_data_or_make_no_sense(cli, tmp_path):
+    write_plant(tmp_path)
+    audit = cli("audit", "export.csv", "--json", "--start", "20270101", *HERE).json
+    assert (audit["start"], audit["end"]) == ("2027-01-01T00:00:00Z", None)
+    assert audit["loops"][0]["reason"] == "There is no good data in the window."
+    assert "outside the years" in cli("audit", "export.csv", "--start", "-99999999999w", status=2).stderr
+    assert "has dates" in cli("audit", "export.csv", "--start", "600", *HERE, status=2).stderr
+
+
+def test_a_listed_loop_that_has_vanished_costs_only_itself(cli, tmp_path):
+    write_plant(tmp_path, "[loops.FIC101]\n[loops.TIC220]")
+    audit = cli("audit", "plant.toml", "--json", *HERE).json
+    assert [loop["status"] for loop in audit["loops"]] == ["ok", "error"]
+    assert "did you mean 'TIC202'" in audit["warnings"][0]
+    write_plant(tmp_path, "[loops.TIC220]")
+    assert "loops.TIC220" in cli("audit", "plant.toml", *HERE, status=2).stderr
+
+
+def test_what_a_plugin_prints_does_not_spoil_the_json(cli, tmp_path):
+    write_plant(tmp_path)
+    chatty = plugin(register_loop_analyses=[LoopAnalysis("chatty", lambda *_: print("hello") or Outcome())])
+    result = cli("audit", "export.csv", "--json", *HERE, plugins=[chatty])
+    assert len(result.json["loops"]) == 2
+    assert "hello" in result.stderr
 
 
 def test_an_unknown_mode_is_reported_and_a_map_settles_it(cli, tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 
 from loopmonitor import InputError, LoopSpec, Plugins, Section, load_config
-from loopmonitor._secrets import scrub
+from loopmonitor._secrets import remember, replace_passwords, scrub
 from small_plant import plugin, write_plant
 
 LOOP = '[loops.FIC101]\npv = "FIC101.PV"\nop = "FIC101.OP"\n'
@@ -72,3 +72,26 @@ def test_a_password_from_the_environment_is_scrubbed(tmp_path, monkeypatch):
     assert config.store.url.endswith("@localhost/db")
     assert scrub("login with s3cr@t-word failed") == "login with *** failed"
     assert scrub("mssql://u:other@h/db and DSN=x;PWD=other;") == "mssql://u:***@h/db and DSN=x;PWD=***;"
+
+
+@pytest.mark.parametrize(
+    ("url", "written"),
+    [
+        ("postgresql://me@server:two words@host/db", "postgresql://me@server:X@host/db"),
+        ("postgresql://host:5432/db?user=me@site", "postgresql://host:5432/db?user=me@site"),
+        (
+            "mssql://?odbc_connect=DSN%3Da%3BPWD%3Dword%3BUID%3Db",
+            "mssql://?odbc_connect=DSN%3Da%3BPWD%3DX%3BUID%3Db",
+        ),
+    ],
+)
+def test_the_password_alone_is_taken_from_a_url(url, written):
+    assert replace_passwords(url, "X") == written
+
+
+def test_where_a_secret_lies_is_no_secret():
+    for name in ("private_key", "token_url", "bypass"):
+        remember(name, "pki/client.pem")
+    for name in ("SMTP_PASS", "refresh_token", "API_KEY"):
+        remember(name, f"value-of-{name}")
+        assert scrub(f"pki/client.pem, value-of-{name}") == "pki/client.pem, ***"
