@@ -127,7 +127,8 @@ def sizing(loop: LoopData, settings: ValveSettings, charts: bool) -> Finding | N
         0.8 if len(opening) * loop.step_s >= _TYPICAL_S else 0.6,
         f"OP is {where} for {100 * fraction:.0f} % "
         f"of the time, usually at {usual:.3g} %. If OP opens the valve, it is {reading}.",
-        f"If the unit was at its usual rate, look for {remedy}.",
+        f"If the unit was at its usual rate, look for {remedy}."
+        + ("" if loop.spec.op_range else " If OP is not in percent, set op_range for this loop."),
         {"median_op_pct": usual, "end_of_travel_fraction": fraction},
         severity=0.15 + 0.15 * fraction,
         panels=[_panels.travel_panel(opening, end)] if charts else (),

@@ -1,7 +1,7 @@
 """Does a valve with friction predict PV's next sample better than any linear model does?
 
-Only the past enters a prediction, so feedback does not bias the comparison (the direct method of Ljung,
-System Identification, 1999, 13.4). In a linear loop with Gaussian upsets, no function of OP can do better.
+Only the past enters a prediction, so feedback does not bias the comparison: this is the direct method of
+closed-loop identification. In a linear loop with Gaussian upsets, no function of OP can do better.
 """
 
 import numpy as np
@@ -38,7 +38,9 @@ def prediction_evidence(
 
     change = np.diff(pv)[_SKIPPED - 1 :]
     # Lively hours count no more than quiet ones.
-    local = moving_mean(change**2 * usable, 6 * period) / (moving_mean(1.0 * usable, 6 * period) + TINY)
+    local = moving_mean(change**2 * usable, 6 * period) / (
+        moving_mean(usable.astype(float), 6 * period) + TINY
+    )
     weight = usable / np.sqrt(np.maximum(local, 0) + 0.3 * rms(change[usable]) ** 2)
     slow = [_past(x - _trailing_mean(x, 2 * period), (1,)) for x in (pv, op)]
     linear = [_past(pv, _LINEAR_LAGS), _past(op, _LINEAR_LAGS), _past(sp, (0, 1, 2, 3, 5, 8)), *slow]
@@ -47,23 +49,14 @@ def prediction_evidence(
     surprise = target - (basis @ target) @ basis
     total = surprise @ surprise + TINY
 
-    # Single precision halves the time, and the ridge is far larger than its rounding.
-    valves = _past(np.stack([position, direction], axis=1, dtype=np.float32), _VALVE_LAGS)
-    valves = valves.reshape(len(bands), -1, len(change))
-    valves *= weight.astype(np.float32)
-    shared = (valves.reshape(-1, len(change)) @ basis.T.astype(np.float32)).reshape(
-        len(bands), -1, len(basis)
-    )
-    gram = (valves @ valves.transpose(0, 2, 1)).astype(float)
-    ridge = 2e-4 * np.einsum("bii->bi", gram) + 1e-6
-    gram += ridge[:, :, None] * np.eye(gram.shape[1]) - shared @ shared.transpose(0, 2, 1)
+    valves, gram = _valve_rows(position, direction, weight, basis)
     moment = valves @ surprise.astype(np.float32)
     free = max(rows - len(basis), 20)
 
     def fit(count: int) -> tuple[Floats, Floats]:
         found = np.linalg.solve(gram[:, :count, :count], moment[:, :count, None])[..., 0]
         left = np.maximum(1 - (found * moment[:, :count]).sum(axis=1) / total, 1e-3)
-        return found, -np.log(left) - count / free
+        return found.astype(float), -np.log(left) - count / free
 
     lags = len(_VALVE_LAGS)
     _, plain = fit(lags)
@@ -77,10 +70,7 @@ def prediction_evidence(
 
     rivals = _rivals(slow[0][0], slow[1][0], linear[0], linear[1]) * weight
     rivals = _orthonormal(rivals - (rivals @ basis.T) @ basis)
-    unexplained = surprise - (rivals @ surprise) @ rivals
-    beyond = explained - (rivals @ explained) @ rivals
-    rival_left = unexplained @ unexplained + TINY
-    beyond_share = (unexplained @ beyond) ** 2 / (rival_left * (beyond @ beyond) + TINY)
+    rival_gain, gain_beyond = _against_rivals(surprise, explained, rivals)
 
     sense = coefficients[best] / (np.abs(coefficients[best]).reshape(2, -1).sum(axis=1).repeat(lags) + TINY)
     return {
@@ -92,19 +82,32 @@ def prediction_evidence(
         "backlash_band": np.log(bands[plain.argmax()]),
         **{f"gain_{k}": _root(gain) for k, gain in enumerate(np.maximum.reduceat(gains, BAND_GROUPS))},
         "robust_significance": np.arcsinh(agreement.sum() ** 2 / (agreement @ agreement + TINY) / 10),
-        "least_gain": _root(steadiness[1]),
+        "least_gain": _root(float(steadiness[1])),
         "median_gain": _root(steadiness[2:4].mean()),
-        "rival_gain": _root(np.log(total / rival_left) - len(rivals) / free),
-        "gain_beyond_rivals": _root(-np.log(max(1 - beyond_share, 1e-3)) - 2 * lags / free),
+        "rival_gain": _root(rival_gain - len(rivals) / free),
+        "gain_beyond_rivals": _root(gain_beyond - 2 * lags / free),
         "early_follow": sense[:2].sum(),
         "late_follow": sense[2:lags].sum(),
         "early_slip": sense[lags : lags + 2].sum(),
         "late_slip": sense[lags + 2 :].sum(),
-        "unpredictable": np.log(total / (target @ target + TINY) + 1e-3),
+        "unpredictable": float(np.log(total / (target @ target + TINY) + 1e-3)),
         **_timing(
             surprise[usable], slow[1][0][usable], slow[0][0][usable], linear[1][:3].sum(axis=0)[usable]
         ),
     }
+
+
+def _valve_rows(position: Floats, direction: Floats, weight: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    """For each band, the valve's past as regressors, and their products beyond what `basis` spans."""
+    # Single precision halves the time, and the ridge is far larger than its rounding.
+    valves = _past(np.stack([position, direction], axis=1, dtype=np.float32), _VALVE_LAGS)
+    valves = valves.reshape(len(position), -1, len(weight))
+    valves *= weight.astype(np.float32)
+    shared = valves.reshape(-1, len(weight)) @ basis.T.astype(np.float32)
+    shared = shared.reshape(len(position), -1, len(basis))
+    gram = (valves @ valves.transpose(0, 2, 1)).astype(float)
+    ridge = 2e-4 * np.einsum("bii->bi", gram) + 1e-6
+    return valves, gram + (ridge[:, :, None] * np.eye(gram.shape[1]) - shared @ shared.transpose(0, 2, 1))
 
 
 def _past(x: Floats, lags: tuple[int, ...]) -> Floats:
@@ -142,6 +145,14 @@ def _rivals(pv: Floats, op: Floats, pv_past: Floats, op_past: Floats) -> Floats:
     return np.array([*curved, np.abs(pv) * step, level * op_past[0], level * op])
 
 
+def _against_rivals(surprise: Floats, explained: Floats, rivals: Floats) -> tuple[float, float]:
+    """What the orthonormal `rivals` gain, and what the valve's part, `explained`, gains on top of that."""
+    left, beyond = (x - (rivals @ x) @ rivals for x in (surprise, explained))
+    power = float(left @ left) + TINY
+    share = float((left @ beyond) ** 2 / (power * (beyond @ beyond) + TINY))
+    return float(np.log((surprise @ surprise + TINY) / power)), -float(np.log(max(1 - share, 1e-3)))
+
+
 def _by_part(x: Floats) -> Floats:
     return np.add.reduceat(x, np.arange(_PARTS) * len(x) // _PARTS) + TINY
 
@@ -159,7 +170,7 @@ def _timing(surprise: Floats, op: Floats, pv: Floats, op_move: Floats) -> dict[s
     square = surprise * surprise
     tails = square @ square / rows
     size, large = square - 1, (square - tails) * surprise
-    return {
+    found = {
         "surprise_tails": np.log(tails / 3 + 0.1),
         "surprise_skew": abs(square @ surprise) / rows,
         "surprise_with_op": large @ op / rows,
@@ -171,3 +182,4 @@ def _timing(surprise: Floats, op: Floats, pv: Floats, op_move: Floats) -> dict[s
         "surprise_in_moves": size @ op_move**2 / rows,
         "surprise_in_runs": size[1:] @ size[:-1] / (size @ size + TINY),
     }
+    return {name: float(value) for name, value in found.items()}

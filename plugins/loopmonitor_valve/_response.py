@@ -1,6 +1,6 @@
 """Fit PV as the response of a lag and a delay to a valve with friction, and to a perfect one.
 
-This is a Hammerstein fit by output error (Jelali and Huang 2010, chapters 10 to 12), made in the frequency
+This is a Hammerstein fit by output error (Jelali and Huang 2010), made in the frequency
 domain so that every band, lag and delay on a grid is tried at once.
 """
 

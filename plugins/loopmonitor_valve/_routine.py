@@ -14,6 +14,7 @@ from loopmonitor_valve._upsets import between_upsets
 from loopmonitor_valve._verdict import Friction
 
 _LEAST_JUMP = 0.1  # of the band
+_SECOND_TRY = 1.5  # off the log odds, since two tries give luck two chances
 # The log odds after one time scale, and after two, beyond which the next would hardly ever turn the verdict.
 _UNDECIDED = ((-5.0, 6.0), (-3.0, 4.0))
 
@@ -25,7 +26,7 @@ def friction_in_routine_data(loop: LoopData, doubt: float = 0.0) -> Friction | N
         return found
     if quiet := between_upsets(loop.pv, loop.op, loop.sp, loop.usable):
         kept, pv, op = quiet
-        again = _weighed(pv, op, np.zeros(len(pv)), np.ones(len(pv), dtype=bool), doubt, ())
+        again = _weighed(pv, op, np.zeros(len(pv)), np.ones(len(pv), dtype=bool), doubt + _SECOND_TRY, ())
         if again and again.chance >= 0.5:
             return replace(again, part=slice(int(kept[again.part.start]), int(kept[again.part.stop - 1]) + 1))
     return found

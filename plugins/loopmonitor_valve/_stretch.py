@@ -137,13 +137,13 @@ def _movements(error: Floats, op: Floats, valid: Mask) -> list[tuple[float, floa
     bins = (_BINS_PER_OCTAVE * np.log2(frequency / frequency[0]) + 1e-6).astype(int)
     score = np.convolve(np.bincount(bins, weight), [1, 2, 3, 4, 3, 2, 1])[3:-3]
     # A PI controller's output lags its error by 0 to 90 degrees. Each octave votes, whatever its power.
-    lean = np.bincount(bins // _BINS_PER_OCTAVE, (cross * np.exp(0.25j * np.pi)).real)
-    lean /= np.bincount(bins // _BINS_PER_OCTAVE, np.abs(cross)) + TINY
-    votes = (
-        np.bincount(bins // _BINS_PER_OCTAVE, weight) ** 0.25 * np.bincount(bins // _BINS_PER_OCTAVE) ** 0.25
-    )
+    octaves = bins // _BINS_PER_OCTAVE
+    lean = np.bincount(octaves, (cross * np.exp(0.25j * np.pi)).real)
+    lean = lean / (np.bincount(octaves, np.abs(cross)) + TINY)
+    votes = np.bincount(octaves, weight) ** 0.25 * np.bincount(octaves) ** 0.25
     sign = 1.0 if lean**3 @ votes >= 0 else -1.0
-    found, top = [], score.max()
+    found: list[tuple[float, float, float]] = []
+    top = score.max()
     while len(found) < _MOST_STRETCHES and score.max() > 0:
         best = int(score.argmax())
         near = np.abs(bins - best) <= 3

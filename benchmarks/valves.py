@@ -1,0 +1,132 @@
+"""How well the audit finds faulty valves, on real records and on simulated loops.
+
+    python benchmarks/valves.py [DATA] [--count 1000] [--seed 2000000] [--others 40]
+
+DATA holds `labels.csv` and `loops/`; without it only the simulated part runs. Training uses no seed above
+999,999. For the real records with each group left out of training, see benchmarks/train_valve.py.
+"""
+
+import argparse
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import loopmonitor
+from loopmonitor.simulation import FAULTS, dead_band, random_case, swinging_door
+from loopmonitor.testing import analyse, make_loop
+
+FRICTION = {"stiction", "dead_band"}
+VALVE_FAULTS = FRICTION | {"stuck_valve"}
+
+
+def codes(result):
+    return {finding.code for finding in result.findings}
+
+
+def audit_record(folder, file):
+    return codes(loopmonitor.audit(folder / "loops" / file, charts=False).loops[0])
+
+
+def report_real_records(title, labels, codes_by_file):
+    found = [codes_by_file[file] for file in labels.file]
+    sticky = labels.sticky == 1
+    flagged = pd.Series([bool(each & VALVE_FAULTS) for each in found])
+    named = pd.Series(["stiction" in each for each in found])
+    print(title)
+    print(f"  sticky found: {(flagged & sticky).sum()} of {sticky.sum()} (target 21)")
+    print(f"    of which called stiction, not dead band: {(named & sticky).sum()}")
+    print(f"  false alarms: {(flagged & ~sticky).sum()} of {(~sticky).sum()} (target at most 5)")
+    print("  missed:", *labels.file[sticky & ~flagged].str.removesuffix(".csv"))
+    print("  false:", *labels.file[~sticky & flagged].str.removesuffix(".csv"))
+
+
+def compressed(record):
+    """PV as a historian keeps it, with a deviation of half the error's spread."""
+    deviation, index = 0.5 * np.std(record.sp - record.pv), np.arange(len(record.pv))
+    if int(1000 * record.op[-1]) % 2:  # either method, by chance
+        kept = swinging_door(record.pv, deviation)
+        return replace(record, pv=np.interp(index, index[kept], record.pv[kept]))
+    return replace(record, pv=record.pv[np.maximum.accumulate(index * dead_band(record.pv, deviation))])
+
+
+def audited(seed, fault, historian=None):
+    """Four to twelve hours of a loop of any type; a third have steps of SP."""
+    hours = (4, 8, 12)[seed // 3 % 3]
+    case = random_case(seed, fault, setpoint_steps=seed % 3 == 0, duration_s=3600.0 * hours)
+    record = historian(case.simulate()) if historian else case.simulate()
+    loop = make_loop(record.pv, record.op, record.sp, step_s=case.sample_time_s, auto=record.auto)
+    return case, analyse(loop)
+
+
+def is_clear_of_noise(loop):
+    """Noise that spans the band (four standard deviations) keeps the valve moving, as dither does."""
+    return loop.valve.band_pct > 4 * abs(loop.pid.kc) * loop.sensor.noise
+
+
+def simulated(count, first_seed):
+    seeds = range(first_seed, first_seed + count // 2)
+    sticky = [audited(seed, "sticky") for seed in seeds]
+    found = [(case.loop.valve, result) for case, result in sticky if codes(result) & FRICTION]
+    named = [(valve, result) for valve, result in found if "stiction" in codes(result)]
+    clear = [bool(codes(result) & FRICTION) for case, result in sticky if is_clear_of_noise(case.loop)]
+    flagged = sum(bool(codes(audited(seed, "healthy")[1]) & VALVE_FAULTS) for seed in seeds)
+    band = np.median([abs(result.metrics["valve_band_pct"] / valve.band_pct - 1) for valve, result in found])
+    jump = np.median(
+        [abs(result.metrics["valve_slip_jump_pct"] / valve.jump_pct - 1) for valve, result in named]
+    )
+    print(f"Simulated: {len(seeds)} sticky and {len(seeds)} healthy loops")
+    print(f"  sticky found: {len(found) / len(seeds):.1%} (target 95%)")
+    print(f"    of the {len(clear)} whose band is wider than OP's noise: {np.mean(clear):.1%}")
+    print(f"    called stiction, not dead band: {len(named) / len(seeds):.1%}")
+    print(f"  healthy flagged: {flagged / len(seeds):.1%} (target at most 1%)")
+    print(f"  median band error: {band:.1%} (target at most 25%); median slip error: {jump:.1%}")
+
+
+def other_faults(count, first_seed):
+    print(f"Valve findings in {count} simulated loops with each other fault")
+    kinds = [(fault, None) for fault in FAULTS if fault not in ("healthy", "sticky")]
+    for fault, historian in [*kinds, ("aggressive", compressed), ("disturbed", compressed)]:
+        results = (audited(seed, fault, historian)[1] for seed in range(first_seed, first_seed + count))
+        tally = Counter(code for result in results for code in codes(result) & VALVE_FAULTS)
+        print(f"  {fault}{', compressed' if historian else ''}: {dict(tally) or 'none'}")
+
+
+def cost():
+    """Against the two analyses that it follows, on a day of healthy loops at 5 s."""
+    analyses = {item.name: item.run for item in loopmonitor.Plugins().collect("register_loop_analyses")}
+    spent = Counter()
+    for seed in range(21):
+        record = random_case(seed, duration_s=86400.0, sample_time_s=5.0).simulate()
+        loop, outcomes = make_loop(record.pv, record.op, record.sp, step_s=5.0), {}
+        for name in ("kpi", "oscillation", "valve"):
+            start = time.process_time()
+            outcomes[name] = analyses[name](loop, loopmonitor.Context(dict(outcomes), charts=False))
+            spent[name] += (time.process_time() - start) / 20 * (seed > 0)
+    ratio = spent["valve"] / (spent["kpi"] + spent["oscillation"])
+    print(f"CPU for 17,280 samples: {1000 * spent['valve']:.0f} ms, {ratio:.1f} times kpi and oscillation")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", nargs="?", type=Path)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2_000_000)
+    parser.add_argument("--others", type=int, default=40)
+    args = parser.parse_args()
+    if args.data:
+        labels = pd.read_csv(args.data / "labels.csv")
+        results = {file: audit_record(args.data, file) for file in labels.file}
+        report_real_records("Real records (flattering, if the network was trained on them)", labels, results)
+    if args.count:
+        simulated(args.count, args.seed)
+    if args.others:
+        other_faults(args.others, args.seed)
+    cost()
+
+
+if __name__ == "__main__":
+    main()
