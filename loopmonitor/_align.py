@@ -40,9 +40,10 @@ def align(
     notes += left_out
     modes = _modes(spec, raw["mode"], grid, notes) if "mode" in raw else None
     pv = _resample.measurement(raw["pv"], grid, raw.get("op"), spec.max_gap_s)
-    op = _resample.output(raw.get("op", nothing), grid, modes[1] if modes else None, spec.max_gap_s)
-    good = np.isfinite(pv) & (np.isfinite(op) | (spec.op is None))
     sp = _resample.setpoint(raw["sp"], grid) if "sp" in raw else None
+    error = None if sp is None else sp - pv
+    op = _resample.output(raw.get("op", nothing), grid, modes[1] if modes else None, error, spec.max_gap_s)
+    good = np.isfinite(pv) & (np.isfinite(op) | (spec.op is None))
     if sp is not None and np.isfinite(sp[good]).sum() < 0.2 * good.sum():
         sp = None
         notes.append(

@@ -84,10 +84,12 @@ def evaluate(task: Task, plugins: Plugins) -> Evaluated:
 
 def evaluate_aligned(loop: LoopData, task: Task, plugins: Plugins) -> Evaluated:
     warnings = [*task.warnings, *loop.notes]
-    span = loop.span(slice(None)) if loop.good.any() else None
+    seen = np.flatnonzero(loop.good)
+    span = loop.span(slice(None)) if len(seen) else None
     result = replace(
         _blank_result(loop.spec),
         elapsed=loop.elapsed,
+        span=loop.span(slice(seen[0], seen[-1] + 1)) if span else None,
         trend=make_trend(loop, task.trend_points) if task.trend_points and span else None,
     )
     if reason := _too_little(loop, task.tags):

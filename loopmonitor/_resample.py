@@ -14,8 +14,8 @@ from loopmonitor._grid import Grid, spacing
 
 # A tag that is stored at every scan may miss this many in a row and still be interpolated.
 _MISSED_SCANS = 4
-# No noisy OP moves one way so many times in a row by chance.
-_WIND_UP_SAMPLES = 20
+# An OP that has turned so often does not stop turning by chance.
+_TURNS = 10
 
 
 def on_grid(samples: Samples, grid: Grid) -> bool:
@@ -56,27 +56,42 @@ def measurement(samples: Samples, grid: Grid, witness: Samples | None, max_gap_s
     if not between.regular and witness is not None and max_gap_s is None:
         heard = np.diff(np.searchsorted(witness.time, np.append(samples.time, np.inf)))
         unchanged |= (heard > 10) & (between.moves <= 2 * between.usual_move)
-    if witness is not None and max_gap_s is None and not (between.moves == 0).any():
-        ends = np.append(samples.time[1:], np.inf)
+    if witness is not None and max_gap_s is None:
         for i in np.flatnonzero(between.silent & ~unchanged):
-            first, last = np.searchsorted(witness.time, [samples.time[i], ends[i]])
-            unchanged[i] = _winds_up(witness.value, first, last)
+            end_s = samples.time[i + 1] if i + 1 < len(samples) else grid.start_s + grid.length * grid.step_s
+            unchanged[i] = _winds_up(witness, samples.time[i], end_s)
     return between.fill(hold=between.jumps | (between.silent & unchanged), gap=between.silent & ~unchanged)
 
 
-def _winds_up(op: Floats, first: int, last: int) -> bool:
-    """Whether OP, which used to move both ways, runs one way only from `first` to `last`.
+def _winds_up(op: Samples, start_s: float, end_s: float) -> bool:
+    """Whether OP, which used to turn often, runs far and hardly turns between these times.
 
     So a controller answers a PV that stands still. Had only the historian lost PV, OP would go on as before.
     """
-    during, before = np.diff(op[first:last]), np.diff(op[max(2 * first - last, 0) : first])
-    if min(len(during), len(before)) < _WIND_UP_SAMPLES or not np.isfinite(during).all():
+    # After an outage OP may be heard a moment sooner than PV.
+    length_s = 0.95 * (end_s - start_s)
+    earlier, first, last = np.searchsorted(op.time, [start_s - length_s, start_s, start_s + length_s])
+    before, during = op.value[earlier:first], op.value[max(first - 1, 0) : last]
+    if len(before) < _TURNS or len(during) < 2 or not np.isfinite(during).all():
         return False
-    turns = [np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > 0]))) for moves in (during, before)]
-    return bool(during.any()) and turns[0] <= 1 and turns[1] >= 10
+    moves = np.abs(np.diff(before))
+    moves = moves[moves > 0]
+    usual_turns = _turns(before) * length_s / (start_s - op.time[earlier])
+    return bool(
+        _turns(before) >= _TURNS
+        and _turns(during) < usual_turns / 10
+        and np.ptp(during) > 10 * np.median(moves)
+    )
 
 
-def output(samples: Samples, grid: Grid, manual: Mask | None, max_gap_s: float | None) -> Floats:
+def _turns(values: Floats) -> int:
+    moves = np.diff(values)
+    return int(np.count_nonzero(np.diff(np.sign(moves[np.abs(moves) > 0]))))
+
+
+def output(
+    samples: Samples, grid: Grid, manual: Mask | None, error: Floats | None, max_gap_s: float | None
+) -> Floats:
     """Like a measurement, but OP has good reasons to rest: in manual, and on a limit."""
     if on_grid(samples, grid) or not np.isfinite(samples.value).any():
         return held(samples, grid)
@@ -91,11 +106,31 @@ def output(samples: Samples, grid: Grid, manual: Mask | None, max_gap_s: float |
         ends = np.append(between.index[1:], grid.length)
         by_hand = manual[np.clip((between.index + ends) / 2, 0, grid.length - 1).astype(int)]
     elif not (between.moves == 0).any():
-        resting |= between.moves <= 2 * between.usual_move
+        # A lone sample between two silences is an operator's move, not a historian that came and went.
+        lone = between.silent & np.r_[False, between.silent[:-1]]
+        resting |= (between.moves <= 2 * between.usual_move) | lone | np.r_[lone[1:], False]
+        if error is not None:
+            edges = np.append(between.index, grid.length).clip(0).astype(int)
+            for i in np.flatnonzero(between.silent & ~resting):
+                resting[i] = _is_adrift(error, edges[i], edges[i + 1])
     resting = (resting & (max_gap_s is None)) | by_hand
     return between.fill(
         hold=by_hand | between.jumps | (between.silent & resting), gap=between.silent & ~resting
     )
+
+
+def _is_adrift(error: Floats, first: int, last: int) -> bool:
+    """Whether the error is far larger from `first` to `last` than before, as when nothing controls it."""
+    before, during = (np.abs(part[np.isfinite(part)]) for part in (error[:first], error[first:last]))
+    return min(len(before), len(during)) >= 30 and bool(np.median(during) > 2 * np.median(before))
+
+
+def _are_whole_steps(moves: Floats) -> bool:
+    """Whether moves, counted in the least of them, are those of a coarse signal stored at each change.
+
+    It stood on one level until the next, and a line between the two would hide how coarse it is.
+    """
+    return bool(np.mean(np.abs(moves - np.rint(moves)) < 0.05) > 0.98 and np.mean(moves < 1.5) > 0.3)
 
 
 class _Intervals:
@@ -123,6 +158,8 @@ class _Intervals:
         # Behind a dead band nearly every stored move is the band itself. A far larger one happened at once.
         dead_band = not self.regular and least > 0.5 * median
         self.jumps = dead_band & (self.moves > 3 * median)
+        if len(moves) >= _TURNS and np.mean(self.moves == 0) < 0.01 and _are_whole_steps(moves / least):
+            self.jumps = ~self.silent
 
     def fill(self, hold: Mask, gap: Mask | None = None) -> Floats:
         points = np.arange(self._length)

@@ -137,6 +137,8 @@ class LoopResult:
     for_plant: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     panels: Sequence[Panel] = ()
     trend: Trend | None = None
+    span: Span | None = None
+    """From the loop's first good sample to its last."""
 
     def to_json(self) -> dict[str, Any]:
         own = {

@@ -41,9 +41,8 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _loop_type(name: str) -> str:
-    known = {"analyser": "quality", "analyzer": "quality", "composition": "quality"}.get(
-        name.lower(), name.lower()
-    )
+    is_quality = name.lower() in ("analyser", "analyzer", "analysis", "composition")
+    known = "quality" if is_quality else name.lower()
     if known not in LOOP_TYPES:
         raise ValueError(f"unknown loop type {name!r}{nearest(name, LOOP_TYPES)}")
     return known

@@ -19,7 +19,7 @@ SPELLINGS = {
     "value": "value val floatvalue valuefloat numericvalue valuenum numvalue doublevalue varvalue tagvalue "
     "reading wert v",
     "text": "stringvalue valuestring textvalue valuetext valuestr strvalue vvalue svalue text",
-    "quality": "opcquality quality dataquality qualitycode qual statuscode status",
+    "quality": "opcquality dataintegrity quality dataquality qualitycode qual statuscode status",
     "milliseconds": "millitm",
 }
 _TAG_SPELLINGS = {
@@ -38,6 +38,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "stepped": True,
     },
 }
+# Headings that tell the maker, as they do in a file.
+_SCHEMES = {"opcquality": "opc_da", "dataintegrity": "ignition", "statuscode": "opc_ua"}
 # Looking into every table of a large database would be slow, and the choice a guess.
 _MOST_TABLES = 50
 
@@ -95,6 +97,9 @@ def completed(settings: SqlSettings, catalogue: Catalogue) -> SqlSettings:
             update["tag_table"] = settings.tag_table or "TagTable"
     elif layout == "long" and tag and not settings.tag_table:
         update |= _lookup_of(table, tag, settings, catalogue)
+    heading = squash(roles(table, settings.columns).get("quality", ""))
+    if layout == "long" and not settings.quality and heading in _SCHEMES:
+        update["quality"] = _SCHEMES[heading]
     return settings.model_copy(update=update)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -140,6 +141,8 @@ class Timeline:
 
 def _reading(run: Run, loop: LoopResult) -> Reading:
     settings = plain(loop.results.get("current")) or {}
+    # A fault cannot be dated before the loop's data begins.
+    since_s = max(run.start.timestamp(), loop.span.start_s if loop.span and not loop.elapsed else -math.inf)
     return Reading(
         run_id=run.id,
         loop=storable(loop.name),
@@ -153,7 +156,7 @@ def _reading(run: Run, loop: LoopResult) -> Reading:
         ti_s=settings.get("ti_s"),
         td_s=settings.get("td_s"),
         estimated=settings.get("source") == "estimated",
-        faults={finding.code: (run.start.timestamp(), 1) for finding in loop.findings} or None,
+        faults={finding.code: (since_s, 1) for finding in loop.findings} or None,
     )
 
 

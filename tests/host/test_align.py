@@ -190,12 +190,32 @@ def test_no_value_is_invented(pv, op, sp, mode):
 def test_a_pv_stored_on_change_has_frozen_if_op_winds_up_meanwhile():
     op = OP.copy()
     op[500:800] = op[500] + 0.02 * np.arange(300)
-    for silent in (slice(501, 800), slice(501, None)):
-        loop = aligned(pv=without(PV, silent), op=Samples(T[:800], op[:800]))
-        assert loop.good[:800].all()
-        assert set(loop.pv[500:800]) == {PV[500]}
+    for kept in (np.r_[:800], np.r_[:501, 700, 799]):
+        for silent in (slice(501, 800), slice(501, None)):
+            loop = aligned(pv=without(PV, silent), op=Samples(T[kept], op[kept]))
+            assert set(loop.pv[500:800]) == {PV[500]}
+
+
+def test_an_operators_moves_stored_on_change_are_held_with_no_mode_tag():
+    op = OP.copy()
+    op[500:900], op[900:1500], op[1500:] = op[500], 55, 30
+    changed = np.diff(op, prepend=0) != 0
+    assert np.array_equal(aligned(op=Samples(T[changed], op[changed])).op, op)
 
 
 def test_a_pv_with_no_sample_in_the_window_has_no_good_data():
     assert not aligned(pv=Samples(np.empty(0), np.empty(0))).good.any()
     assert len(aligned(Window(T[-1] + 1e6))) == 0
+
+
+def test_a_coarse_pv_stored_on_change_keeps_its_steps():
+    pv = np.round(PV * 4) / 4
+    changed = np.diff(pv, prepend=0) != 0
+    assert np.array_equal(aligned(pv=Samples(T[changed], pv[changed])).pv, pv)
+
+
+@pytest.mark.parametrize(("drift", "good"), [(0, 0.5), (5, 1)])
+def test_a_silent_op_stands_still_if_the_pv_drifts_off(drift, good):
+    pv = Samples(T, PV + drift * (T[1000] < T))
+    loop = aligned(pv=pv, op=without(OP, slice(1000, None)), sp=Samples(T[:1], np.array([50.0])))
+    assert loop.good.mean() == good

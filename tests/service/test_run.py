@@ -36,6 +36,7 @@ def test_an_old_export_is_audited_stored_reported_and_mailed_as_stale(cli, smtp,
     assert audit["loops"][0]["diagnosis"] == "manual"
     [mail] = smtp.received
     assert "stale data" in mail.subject and "1. FIC101: In manual" in mail.text
+    assert "for 24 h" not in mail.text  # the export holds two
     assert [run["diagnosis"] for run in cli("history", "plant.toml", "FIC101", "--json").json["runs"]] == [
         "manual"
     ]

@@ -119,6 +119,13 @@ def test_quality_codes_mean_what_the_scheme_says_and_are_never_guessed(db, schem
     assert ["is not used" in warning for warning in connector.warnings] == ([] if scheme else [True])
 
 
+def test_a_heading_that_tells_the_maker_names_the_scheme(db):
+    rows = [("A", START_S + i, i, code) for i, code in enumerate((0, 192))]
+    db.add("history", rows, tag=TEXT, time=sa.Double, value=sa.Double, OPCQuality=sa.Integer)
+    with connector_for("sql", url=db.url) as connector:
+        assert [v for v in connector.read(["A"], WINDOW)["A"].value if v == v] == [1]
+
+
 def test_values_of_every_kind(db):
     db.execute("CREATE TABLE history (tag, time, value)")
     values = ["1", "'2.5'", "'True'", "'I/O Timeout'", "NULL", "''", "x'01'", "9e999"]
