@@ -99,7 +99,9 @@ def _in_order(samples: Samples) -> Samples:
 
 
 def _is_text(samples: Samples) -> bool:
-    return samples.state is not None and (samples.state >= 0).any() and not np.isfinite(samples.value).any()
+    return bool(
+        samples.state is not None and (samples.state >= 0).any() and not np.isfinite(samples.value).any()
+    )
 
 
 def _numbers(role: str, tag: str, samples: Samples, notes: list[str]) -> Samples:

@@ -55,7 +55,7 @@ def _check_source(config: Config, connector: Connector) -> Iterator[Check]:
     reading = Reading(connector, inventory, [Task(spec, window) for spec in inventory.loops])
     loops = [_check_loop(task) for batch in reading.batches() for task in read_batch(connector, batch, [])]
 
-    yield Check(what, "ok", f"{len(loops):,} loops")
+    yield Check(what, "ok", f"{len(loops):,} loop{'s' * (len(loops) != 1)}")
     yield from (Check(what, "note", scrub(note)) for note in dict.fromkeys(connector.notes))
     yield from (Check(what, "warning", scrub(text)) for text in connector.warnings + inventory.warnings)
     if inventory.unpaired:

@@ -223,6 +223,8 @@ def _loop(
         raise origin.error(
             (*keys, missing), "this key is required, unless both pv and op are left to discovery"
         )
+    if spec.pv and spec.pv == spec.op:
+        raise origin.error((*keys, "op"), "is the same tag as pv; name the controller's output")
     if not spec.source and len(sources) > 1:
         raise origin.error((*keys, "source"), f"say which source holds this loop: {', '.join(sources)}")
     if spec.source and spec.source not in sources:

@@ -89,7 +89,7 @@ def make_grid(pv: Floats, op: Floats, window: Window, *, fill_window: bool) -> t
 
     if (end - start) / step >= MAX_SAMPLES:
         start = anchor = float(
-            body[min(np.searchsorted(body, end - (MAX_SAMPLES - 1) * step), len(body) - 1)]
+            body[min(int(np.searchsorted(body, end - (MAX_SAMPLES - 1) * step)), len(body) - 1)]
         )
         notes.append(
             LongRecord(

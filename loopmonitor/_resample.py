@@ -142,7 +142,8 @@ class _Intervals:
         self._steps = np.diff(self.index, append=max(grid.length, self.index[-1] + 1))
         self.moves = np.abs(np.diff(samples.value, append=np.nan))
         moves = self.moves[self.moves > 0]
-        least, median, self.usual_move = np.quantile(moves, [0.05, 0.5, 0.9]) if len(moves) else (0, 0, 0)
+        least, median, usual = np.quantile(moves, [0.05, 0.5, 0.9]) if len(moves) else np.zeros(3)
+        self.usual_move = float(usual)
 
         scan_s, self.regular = spacing(samples.time)
         if max_gap_s is not None:

@@ -133,7 +133,7 @@ class LoopSpec(Section):
     """Whether PV should hold SP or soak up surges. None: the user has not said."""
     description: str = ""
     area: str = ""
-    criticality: int = Field(2, ge=1, le=5)
+    criticality: int = Field(default=2, ge=1, le=5)
     units: str = ""
     pv_range: Range | None = None
     op_range: Range | None = None
@@ -141,5 +141,5 @@ class LoopSpec(Section):
     op_limits: Range | None = None
     """The controller's output clamps, where they are inside `op_range`."""
     modes: ModeMap | None = None
-    max_gap_s: float | None = Field(None, gt=0)
+    max_gap_s: float | None = Field(default=None, gt=0)
     """The longest silence of PV or OP that is not a gap; by default judged from the tag's own spacing."""

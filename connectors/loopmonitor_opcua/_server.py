@@ -28,6 +28,7 @@ class ServerReader:
         self._session = Session(source)
         self._history = HistoryReader(self._settings)
         self._keeps_history = False
+        self._doubt = f"No tag of source {source.name} claims to have a history. {_RECORD}"
         # What is known of the nodes holds for one connection only.
         self._client: Client | None = None
         self._variables: list[_nodes.Variable] | None = None
@@ -51,7 +52,7 @@ class ServerReader:
 
         tags = self._session.run(work)
         if tags and not self._keeps_history:
-            self._warnings.append(f"No tag of source {self._source.name} claims to have a history. {_RECORD}")
+            self._warnings.append(self._doubt)
         return tags
 
     def read(self, tags: Sequence[str], window: Window) -> dict[str, Samples]:
@@ -80,6 +81,8 @@ class ServerReader:
 
         for tag in dict.fromkeys(tags):
             self._session.run(partial(read_one, tag))
+        if self._keeps_history and self._doubt in self._warnings:
+            self._warnings.remove(self._doubt)  # the server has one, whatever its nodes claim
         if refused:
             named = ", ".join(f"{tag} ({why})" for tag, why in list(refused.items())[:3])
             named += f" and {len(refused) - 3:,} more" if len(refused) > 3 else ""

@@ -26,6 +26,12 @@ def _duration(text: str) -> str:
     return text
 
 
+def _store_url(text: str) -> str:
+    if not re.match(r"postgres(ql)?(\+\w+)?://|sqlite(\+\w+)?:///(?!:memory:).", text):
+        raise ValueError("must be like sqlite:///loopmonitor.db or postgresql://user@host/database")
+    return text
+
+
 def _address(text: str) -> str:
     """The bare address in `a@b` or `Name <a@b>`."""
     named = re.fullmatch(r"[^<>@\r\n]*<([^<>]*)>", text.strip())
@@ -36,7 +42,7 @@ def _address(text: str) -> str:
 
 
 _as_list = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-Duration = Annotated[str, AfterValidator(_duration)]
+Duration = Annotated[str, BeforeValidator(str), AfterValidator(_duration)]
 Names = Annotated[tuple[str, ...], _as_list]
 Addresses = Annotated[tuple[Annotated[str, AfterValidator(_address)], ...], _as_list]
 
@@ -44,7 +50,9 @@ Addresses = Annotated[tuple[Annotated[str, AfterValidator(_address)], ...], _as_
 class StoreSettings(Section):
     key = "store"
 
-    url: str = Field("sqlite:///loopmonitor.db", repr=False, description="SQLite or PostgreSQL.")
+    url: Annotated[str, AfterValidator(_store_url)] = Field(
+        "sqlite:///loopmonitor.db", repr=False, description="SQLite or PostgreSQL."
+    )
     keep: Duration | None = Field(None, description="Delete older audits; by default none is deleted.")
     keep_reports: Duration | None = Field(
         None, description="Delete older report folders, which are far larger; by default as `keep`."

@@ -42,6 +42,7 @@ _MOST_ROWS = 100
 @click.pass_obj
 def audit(
     plugins: Plugins,
+    /,
     sources: tuple[str, ...],
     out: Path,
     no_report: bool,

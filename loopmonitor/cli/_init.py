@@ -29,7 +29,7 @@ from loopmonitor.cli._output import emit_json, say, show_table, warn
 @source_options
 @click.pass_obj
 def init(
-    plugins: Plugins, sources: tuple[str, ...], out: Path, force: bool, as_json: bool, **flags: Any
+    plugins: Plugins, /, sources: tuple[str, ...], out: Path, force: bool, as_json: bool, **flags: Any
 ) -> None:
     """Find the loops in a file, a database or an OPC UA server, and write a plant.toml."""
     from loopmonitor._config import build_config, source_tables

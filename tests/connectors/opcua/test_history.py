@@ -228,6 +228,16 @@ def test_a_server_with_no_history_is_an_error_that_offers_the_recorder(server, n
             assert f"gives no history of {tag}" in connector.warnings[0]
 
 
+def test_a_history_that_no_node_claims_is_read_without_a_warning(server):
+    node = server.add("Modest", {"LIC3.PV": [(START_S, 1.0)]})["LIC3.PV"]
+    server.run(node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(False)))
+    with connector_for("opcua", url=server.url, root=node_id("Modest")) as connector:
+        [tag] = connector.tags()
+        assert "claims to have a history" in connector.warnings[0]
+        assert len(connector.read([tag.name], WINDOW)[tag.name]) == 1
+        assert connector.warnings == []
+
+
 def test_browsing_gives_paths_and_units_and_survives_a_cycle(server):
     node = server.add("Units", {"TIC7.PV": [(START_S, 1.0)]})["TIC7.PV"]
     unit = ua.EUInformation(DisplayName=ua.LocalizedText("°C"))
