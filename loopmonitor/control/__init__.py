@@ -12,23 +12,20 @@ from loopmonitor.control._categories import (
 )
 from loopmonitor.control._checked import checked_tuning
 from loopmonitor.control._controller import ControllerEstimate, estimate_controller
-from loopmonitor.control._designs import Compensator, compensator
+from loopmonitor.control._designs import compensator
 from loopmonitor.control._forms import SYSTEMS, ControlSystem, Setting
-from loopmonitor.control._fuzzy import Blend, TakagiSugeno
+from loopmonitor.control._fuzzy import TakagiSugeno
 from loopmonitor.control._iae import load_iae
 from loopmonitor.control._identify import Identification, identify
 from loopmonitor.control._limit_cycle import (
-    LimitCycle,
     dead_band_from_heights,
     describing_function_gain,
     limit_cycle,
 )
-from loopmonitor.control._margins import Bode, Margins, Ultimate, bode, margins, tuning_json, ultimate
+from loopmonitor.control._margins import Margins, Ultimate, bode, margins, tuning_json, ultimate
 from loopmonitor.control._model import PID, Model
-from loopmonitor.control._plant_tests import CyclingTest, ReactionCurve, continuous_cycling, reaction_curve
+from loopmonitor.control._plant_tests import CyclingTest, continuous_cycling, reaction_curve
 from loopmonitor.control._poles import (
-    RootLocus,
-    Routh,
     characteristic_polynomial,
     closed_loop_poles,
     pade,
@@ -41,44 +38,34 @@ from loopmonitor.control._reduce import half_rule
 from loopmonitor.control._relay import analyse_relay_test
 from loopmonitor.control._relay_cycles import RelayTestError
 from loopmonitor.control._relay_result import RelayTest
-from loopmonitor.control._robustness import RobustnessMap, robust_performance, robustness_map
+from loopmonitor.control._robustness import robust_performance, robustness_map
 from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
 from loopmonitor.control._schedule import ModelSchedule
 from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
-from loopmonitor.control._simulate import Response, first_order_filter, simulate, simulate_loop
-from loopmonitor.control._uncertainty import LocalModel, Uncertainty
+from loopmonitor.control._simulate import first_order_filter, simulate, simulate_loop
+from loopmonitor.control._uncertainty import LocalModel
 
 __all__ = [
     "PID",
     "RULES",
     "SYSTEMS",
-    "Blend",
-    "Bode",
-    "Compensator",
     "ControlSystem",
     "ControllerEstimate",
     "CyclingTest",
     "Identification",
-    "LimitCycle",
     "LocalModel",
     "Margins",
     "Model",
     "ModelSchedule",
-    "ReactionCurve",
     "Recommendation",
     "RelayTest",
     "RelayTestError",
-    "Response",
-    "RobustnessMap",
-    "RootLocus",
-    "Routh",
     "Setting",
     "ShapeVerdict",
     "TakagiSugeno",
     "TuningGoal",
     "TuningRule",
     "Ultimate",
-    "Uncertainty",
     "analyse_relay_test",
     "bode",
     "category_model",

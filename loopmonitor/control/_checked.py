@@ -60,8 +60,7 @@ def _first_safe(
     cases = list(_cases(model, plausible))
     for pid in trials:
         for position, (case, limit) in enumerate(cases):
-            found = margins(case, pid)
-            if not found.stable or found.ms > limit * allowance:
+            if margins(case, pid).stable_ms > limit * allowance:
                 cases.insert(0, cases.pop(position))  # It will probably fail the next trial too.
                 break
         else:

@@ -41,7 +41,8 @@ class Margins:
         stable: By the Nyquist count.
         ms: The peak of ``|1 / (1 + L)|``.
         peak: The closed-loop peak, that of ``|L / (1 + L)|``, as a ratio.
-        gain_margin: The factor on the gain that reaches instability; below 1 if the gain is already too high.
+        gain_margin: The factor on the gain that reaches instability; below 1 if the gain is already too high,
+            and 0 if integral action works the wrong way.
         lower_gain_margin: The factor below 1 at which a conditionally stable loop fails; else 0.
         phase_margin_deg: At the gain crossover that is nearest to -1.
         delay_margin_s: The further dead time that the loop bears; 0 if it is unstable.
@@ -60,6 +61,11 @@ class Margins:
     gain_crossover: float | None
     phase_crossover: float | None
     ms_frequency: float
+
+    @property
+    def stable_ms(self) -> float:
+        """``ms``, or infinity for an unstable loop: the one figure to compare with a limit."""
+        return self.ms if self.stable else math.inf
 
     @property
     def peak_db(self) -> float:
@@ -122,6 +128,9 @@ def margins(model: Model, pid: PID) -> Margins:
     inside = [(height, x) for x, height, _ in crossings if height < 0]
     outside = [(height, x) for x, height, falling in crossings if height >= 0 and (stable or falling)]
     height, phase_crossover = max(inside if stable else outside or inside, default=(-math.inf, None))
+
+    if loop.integrators and loop.gain < 0 and not stable and not loop.unstable_poles:
+        height, phase_crossover = math.inf, 0.0  # The action is wrong, so no gain is low enough.
 
     spare = [(angle + math.pi) % _TURN for angle in angles]
     signed = [angle - _TURN if angle > math.pi else angle for angle in spare]

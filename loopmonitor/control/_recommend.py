@@ -301,7 +301,7 @@ def _verified(problem: _Problem, ti_s: float, td_s: float) -> Recommendation | N
         )
         worst = problem.models[int(np.abs(1 - abs(pid.kc) * loops).min(axis=1).argmin())]
         checks = [margins(model, pid) for model in {nominal, worst}]
-        if all(check.stable and check.ms <= problem.ms for check in checks):
+        if all(check.stable_ms <= problem.ms for check in checks):
             limit: Literal["ms", "noise", "step"]
             limit = "noise" if gain == noise_cap else "step" if gain == step_cap else "ms"
             return Recommendation(pid, None, load_iae(nominal, pid), max(c.ms for c in checks), limit)
