@@ -55,13 +55,12 @@ def ultimate_values(seeds):
             process = Model(-2.5 if seed % 3 else 0.4, [10] * order, 10 * ratio)
             recording, true = make(process, seed), ultimate(process)
             test = analyse_relay_test(recording.t, recording.pv, recording.op)
-            found = margins(process, test.tuning)
             rows.append(
                 (
                     test.ultimate.gain / true.gain - 1,
                     test.ultimate.period_s / true.period_s - 1,
                     test.describing_function.gain / true.gain - 1,
-                    found.ms if found.stable else np.inf,
+                    margins(process, test.tuning).stable_ms,
                 )
             )
         gain, period, textbook, ms = np.transpose(rows)
@@ -95,6 +94,21 @@ def shapes(seeds):
             errors.append(np.abs(fitted / [2, 10, 10 * ratio] - 1).max())
         models = f"; the worst of K, T and D: {spread(errors)}" if order == 1 else ""
         print(f"Order {order}, D/T {ratio}: {sum(right)} of {len(right)} shapes right{models}")
+
+
+def least_error_in_lag():
+    """The Cramer-Rao bound on T from a monitoring test, given the structure and a start from rest."""
+    for ratio in (0.05, 0.1, 0.2):
+        bounds, truth = [], np.array([2, 10, 10 * ratio])
+        for share in (0.2, 0.5, 1, 3.5):
+            test = standard(Model(2, [10], 10 * ratio), pi=(0.2, share * 10))
+            exact, *moved = (
+                simulate(Model(gain, [lag], delay), test.op, test.t[1])
+                for gain, lag, delay in truth * (1 + 1e-5 * np.eye(4, 3, -1))
+            )
+            slopes = np.vstack([(np.array(moved) - exact) / 1e-5, np.ones(exact.size)])
+            bounds.append(100 * np.std(test.pv - exact) * np.sqrt(np.linalg.inv(slopes @ slopes.T)[1, 1]))
+        print(f"D/T {ratio}: the least standard error of T is {min(bounds):.0f} to {max(bounds):.0f} %")
 
 
 def audits():
@@ -159,6 +173,7 @@ if __name__ == "__main__":
     ultimate_values(arguments.seeds)
     dead_bands()
     shapes(arguments.seeds)
+    least_error_in_lag()
     audits()
     if arguments.data:
         real_records(arguments.data)

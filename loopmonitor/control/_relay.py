@@ -66,7 +66,8 @@ def analyse_relay_test(
         raise RelayTestError("PV or OP does not move while the relay switches: check the valve and the tags")
     slope = saturation_slope(switched, y, cycles)
     jumps = np.flatnonzero((np.abs(np.diff(switched)) > 0.4 * cycles.swings.min()) & (slope is None)) + 1
-    found = identify(u, y, dt, cycles, jumps, ramps=monitoring or slope is not None)
+    ramps = monitoring or slope is not None
+    found = identify(u, y, dt, cycles, jumps, ramps=ramps, widest_band=_widest_band(u, cycles, ramps, slope))
     model, residual = found.model, y - found.pv
     fit = float(1 - np.nanvar(residual) / np.nanvar(y[np.isfinite(residual)]))
     point = ultimate(model)
@@ -82,7 +83,7 @@ def analyse_relay_test(
     rivals = [abs(other.gain / point.gain) for other in map(ultimate, found.plausible) if other]
     notes: list[str] = []
     if monitoring:
-        pid = _controller(switched, u, dt, cycles, pid, notes)
+        pid = _controller(switched, u, dt, cycles, model.gain, pid, notes)
     verdict = shape_factor(model, pid) if monitoring and pid else None
     tuning, rule, unchecked = _suggest(found, dt, monitoring)
     if monitoring:
@@ -164,6 +165,15 @@ def _without_spikes(pv: Floats, relay: Floats) -> Floats:
     return np.where(np.abs(pv - usual) > limit, np.nan, pv)
 
 
+def _widest_band(op: Floats, cycles: Cycles, ramps: bool, slope: float | None) -> float:
+    if slope is not None or len(cycles.heights) > 1:
+        return math.inf
+    if not ramps:
+        return 0.0  # A dead band only makes the gain look lower.
+    # Behind a PI controller, a band that swallows OP's jumps leaves the same triangle as the lag does.
+    return float(np.median(np.abs(op[cycles.settled] - op[cycles.settled - 1]))) / 2
+
+
 def _smoothed(fitted: Floats, residual: Floats, period: float) -> Floats:
     """PV without its noise but with its sharp peaks: the model plus the slow part of what it missed."""
     window = np.ones(max(int(period / 16), 0) * 2 + 1)
@@ -217,20 +227,30 @@ def _recognise(
 
 
 def _controller(
-    relay: Floats, op: Floats, dt_s: float, cycles: Cycles, given: PID | None, notes: list[str]
+    relay: Floats, op: Floats, dt_s: float, cycles: Cycles, sign: float, given: PID | None, notes: list[str]
 ) -> PID | None:
-    """The settings behind the relay. Those given win, but the recording shows if they were the real ones."""
+    """The settings behind the relay. Those given win, but the recording shows if they were the real ones.
+
+    The loop cycled, so its feedback was negative: `kc` has the process's `sign` however the relay was logged.
+    """
+    if given and given.kc * sign < 0:
+        given = replace(given, kc=-given.kc)
+        notes.append(f"Kc was taken as {given.kc:.3g}, since it must have the sign of the process gain.")
     window = slice(cycles.switches[0], cycles.switches[-1] + 1)
     error = relay[window]
     columns = [error, (np.cumsum(error) - error / 2) * dt_s, np.ones(error.size), np.arange(error.size)]
     kc, ki = np.linalg.lstsq(np.transpose(columns), op[window])[0][:2].tolist()
-    seen = PID(kc, kc / ki if kc * ki > 0 and kc / ki < 1e3 * cycles.period * dt_s else None) if kc else None
-    if seen is None:
+    if not kc:
         return given
+    ti_s = kc / ki if kc * ki > 0 and kc / ki < 1e3 * cycles.period * dt_s else None
+    seen = PID(math.copysign(kc, sign), ti_s)
+    if given and ti_s and not given.ti_s:
+        given = replace(given, ti_s=ti_s)
+        notes.append(f"No Ti was given, but OP shows integral action, so Ti was read from it: {ti_s:.3g} s.")
     described = f"Kc {seen.kc:.3g} and " + (f"Ti {seen.ti_s:.3g} s" if seen.ti_s else "no integral action")
     if given is None:
         notes.append(f"No settings were given, so they were read from the recording: {described}.")
-    elif not (0.8 < abs(seen.kc / given.kc) < 1.25 and 0.7 < (seen.ti_s or 1e9) / (given.ti_s or 1e9) < 1.4):
+    elif not (0.8 < seen.kc / given.kc < 1.25 and 0.7 < (seen.ti_s or 1e9) / (given.ti_s or 1e9) < 1.4):
         notes.append(
             f"OP moves as if the controller had {described}, not the settings given. Check their units: "
             "Kc is in OP units per PV unit, and Ti in seconds."

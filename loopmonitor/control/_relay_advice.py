@@ -16,8 +16,6 @@ _LOPSIDED = 0.2
 _OFF_CENTRE = 0.15
 #: An ultimate gain less certain than this is worth another test.
 _UNCERTAIN = 0.1
-#: A dead band narrower than this share of the relay's height is within the error of measuring it.
-_NO_BAND = 0.1
 
 
 def warnings_for(test: RelayTest, cycles: Cycles, drifting: bool) -> Iterator[str]:
@@ -52,7 +50,7 @@ def warnings_for(test: RelayTest, cycles: Cycles, drifting: bool) -> Iterator[st
         )
     elif test.ultimate_gain_error > _UNCERTAIN:
         yield f"The ultimate gain could be out by {test.ultimate_gain_error:.0%}."
-    if _has_dead_band(test):
+    if test.has_dead_band:
         yield (
             f"The valve has a dead band of {test.dead_band:.2g} points of OP. The ultimate gain and the "
             "model are corrected for it, but the cure is to repair the valve."
@@ -118,7 +116,3 @@ def _balancing_output(test: RelayTest) -> float:
 
 def _off_centre(test: RelayTest) -> bool:
     return abs(test.duty - 0.5) > _OFF_CENTRE and not test.relay.input_bias
-
-
-def _has_dead_band(test: RelayTest) -> bool:
-    return (test.dead_band or 0.0) > _NO_BAND * min(test.relay.heights)

@@ -33,6 +33,8 @@ _ENOUGH_SAMPLES, _ENOUGH_A_CYCLE = 1200, 70
 _MOST_CYCLES = 40
 #: Misfit below this share of the amplitude is rounding, and no reason to prefer a structure.
 _NOISE_FLOOR = 5e-4
+#: Misfit below this share of the amplitude comes from how OP moved between samples, not from an upset.
+_LEAST_UPSET = 4e-3
 #: A random walk needs one high-pass filter; one that has passed through a slow process needs two.
 _DRIFTS = [
     (),
@@ -40,6 +42,8 @@ _DRIFTS = [
 ]
 #: In chi-squared: the evidence needed for a load, a drift or a dead band, and the reach of "plausible".
 _EVIDENCE, _PLAUSIBLE = 20.0, 5.0
+#: From this penalty a structure is an unusual one: unstable, underdamped, or with an inverse response.
+_UNUSUAL = 20.0
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,14 @@ class Identified:
 
 
 def identify(
-    op: Floats, pv: Floats, dt_s: float, cycles: Cycles, jumps: Indices, *, ramps: bool
+    op: Floats, pv: Floats, dt_s: float, cycles: Cycles, jumps: Indices, *, ramps: bool, widest_band: float
 ) -> Identified:
     """Fit every structure to the record.
 
     Args:
         jumps: The samples at which the relay had jumped.
         ramps: The output does not only jump, as behind a saturation relay or a PI controller.
+        widest_band: The widest dead band, in OP units, that one height can tell from the process.
     """
     period = cycles.period
     began = cycles.start or cycles.switches[0]
@@ -91,7 +96,7 @@ def identify(
         u, y, 2 * math.pi * block / period, known[known >= unseen], lag, dead_band=len(cycles.heights) > 1
     )
     jumps = jumps[(jumps > first) & (jumps < cycles.stop) & (block == 1)] - first
-    fits = _allow_for_upsets(_search(record), jumps, ramps)
+    fits = _allow_for_upsets(_search(record), jumps, widest_band / height)
     fits = _cautious_first(_from_rest(fits, known))
 
     best, unit = fits[0], period * dt_s / (2 * math.pi)
@@ -184,23 +189,30 @@ def _ranked(fits: list[Fit]) -> list[Fit]:
     return sorted(fits, key=lambda fit: _score(fit, noise))
 
 
-def _allow_for_upsets(fits: list[Fit], jumps: Indices, ramps: bool) -> list[Fit]:
+def _allow_for_upsets(fits: list[Fit], jumps: Indices, widest_band: float) -> list[Fit]:
     """Add a load step, a drift, unsampled switching times and a dead band, one at a time, while they help."""
     for _ in range(5):
         best, record = fits[0], fits[0].record
-        options = [replace(record, drift=poles)] if (poles := _likeliest_drift(best)) != record.drift else []
-        if record.load_at is None and not best.model.unstable_lag_s:
+        upset = bool(record.drift) or _scatter(best) > _LEAST_UPSET
+        options = []
+        if upset and (poles := _likeliest_drift(best)) != record.drift:
+            options.append(replace(record, drift=poles))
+        if upset and record.load_at is None and not best.model.unstable_lag_s:
             options.append(replace(record, load_at=_likeliest_load(best)))
-        if record.between is None and 2 < jumps.size <= min(60, record.used.size / 4):
-            timed = carried_over(best, replace(record, between=jumps, noise=_scatter(best) / 2))
-            options.append(replace(timed.record, noise=_scatter(timed)))
-        if ramps and not record.dead_band:
-            options.append(replace(record, dead_band=True))
-        trials = [refine(carried_over(best, option), best.squares) for option in options]
-        called_for = [t for t in trials if _evidence(best, t) > _EVIDENCE]
+        untimed = record.between is None and 2 < jumps.size <= min(60, record.used.size / 4)
+        called_for = _called_for(best, [*options, _timed(best, jumps)] if untimed else options)
+        if not called_for and untimed and best.structure.penalty >= _UNUSUAL:
+            # A resonance smooths over switches that were logged late, and so hides the need to time them.
+            usual = next(fit for fit in fits if fit.structure.penalty < _UNUSUAL)
+            called_for = [t for t in _called_for(usual, [_timed(usual, jumps)]) if t.squares < best.squares]
+        if not called_for and upset and widest_band and not record.dead_band:
+            called_for = _called_for(best, [replace(record, dead_band=True)])
         if not called_for:
             break
-        fits = _searched_again(max(called_for, key=partial(_evidence, best)))
+        again = _searched_again(max(called_for, key=partial(_evidence, best)))
+        if 0 < widest_band < again[0].dead_band:
+            break
+        fits = again
     best = fits[0]
     if best.record.between is not None and (best.record.drift or best.record.load_at is not None):
         # The switching times may only have stood in for a load that was found later.
@@ -208,6 +220,17 @@ def _allow_for_upsets(fits: list[Fit], jumps: Indices, ramps: bool) -> list[Fit]
         if _evidence(simpler, best) < _EVIDENCE:
             return _searched_again(simpler)
     return fits
+
+
+def _timed(fit: Fit, jumps: Indices) -> Record:
+    """The record, with the moment of each jump left free within its sample."""
+    timed = carried_over(fit, replace(fit.record, between=jumps, noise=_scatter(fit) / 2))
+    return replace(timed.record, noise=_scatter(timed))
+
+
+def _called_for(best: Fit, options: list[Record]) -> list[Fit]:
+    trials = (refine(carried_over(best, option), best.squares) for option in options)
+    return [trial for trial in trials if _evidence(best, trial) > _EVIDENCE]
 
 
 def _searched_again(fit: Fit) -> list[Fit]:

@@ -11,6 +11,9 @@ from loopmonitor.control._model import PID, Model
 from loopmonitor.control._shape import SHAPE_KEYS, ShapeVerdict
 from loopmonitor.control._transfer import Floats
 
+#: A dead band narrower than this share of the relay's height is within the error of measuring it.
+_NO_BAND = 0.1
+
 
 @dataclass(frozen=True)
 class Relay:
@@ -120,6 +123,11 @@ class RelayTest:
     def bias_ratio(self) -> float:
         """How lopsided the cycle is, from 0 to 1 (Yu 12.1)."""
         return min(abs(self.offset) / self.amplitude, 1.0)
+
+    @property
+    def has_dead_band(self) -> bool:
+        """Whether ``dead_band`` stands clear of the error of measuring it."""
+        return (self.dead_band or 0.0) > _NO_BAND * min(self.relay.heights)
 
     @property
     def structures(self) -> dict[str, Model]:

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 
 from loopmonitor.control._model import Model
 
+#: A pair with less damping rings on by itself, and so can mimic any cycle whatever OP does.
+_LEAST_DAMPING = 0.1
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -55,7 +58,7 @@ def others(dominant_lag: bool) -> Iterator[Structure]:
     )
     yield Structure(
         "underdamped",
-        lambda x, delay: Model(1, (), delay, underdamped=(x[0], min(x[1] / x[0], 1.0))),
+        lambda x, delay: Model(1, (), delay, underdamped=(x[0], min(max(x[1] / x[0], _LEAST_DAMPING), 1.0))),
         [[time, time * damping] for time in (0.2, 0.5, 0.9, 1.5, 3.0) for damping in (0.2, 0.6)],
         22.0,
     )

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from loopmonitor import Context, LoopData, Outcome, Panel, format_duration
+from loopmonitor import Context, Finding, LoopData, Outcome, Panel, format_duration
 from loopmonitor.control import PID, Model, RelayTest, RelayTestError, analyse_relay_test, shape_factor
 from loopmonitor_relay._pages import history_panel, shape_panel
 from loopmonitor_relay._search import find_tests
@@ -60,12 +60,35 @@ def relay_tests(loop: LoopData, context: Context) -> Outcome:
         shared = shared or {"test": test, "document": {"source": "test", **test.to_json(), "tests": listed}}
         if context.charts:
             panels.append(history_panel(test))
+    band_pct = _dead_band_pct(loop, shared.get("test"), settings.min_band_pct)
     return Outcome(
+        metrics={"valve_band_pct": band_pct} if band_pct else {},
+        findings=[_dead_band_finding(band_pct)] if band_pct else [],
         results={"relay": shared.get("document")},
         panels=panels,
         notes=notes,
         exclude=[loop.span(stretch.disturbed) for stretch in stretches],
         shared=shared,
+    )
+
+
+def _dead_band_pct(loop: LoopData, test: RelayTest | None, least_pct: float) -> float | None:
+    """The valve's band, if a test at two heights measured one that is worth a repair."""
+    if not (test and test.dead_band and test.has_dead_band and len(test.relay.heights) > 1 and loop.op_span):
+        return None
+    band_pct = 100 * test.dead_band / loop.op_span
+    return band_pct if band_pct >= least_pct else None
+
+
+def _dead_band_finding(band_pct: float) -> Finding:
+    return Finding(
+        "dead_band",
+        0.9,
+        f"The valve has dead band: a relay test at two heights measured {band_pct:.2g} % of OP.",
+        "Have the linkage and the positioner checked for play, unless that was done after the test. "
+        "Retuning will not cure it.",
+        {"basis": "relay test", "band_pct": band_pct},
+        severity=0.35 + 0.15 * min(band_pct / 4, 1.0),
     )
 
 

@@ -16,3 +16,6 @@ class RelaySettings(Section):
     most_cycles: int = Field(
         40, ge=2, description="Autotuners stop within a few dozen cycles; longer switching is on-off control."
     )
+    min_band_pct: float = Field(
+        0.5, ge=0, lt=100, description="A test measures the valve's dead band to about 0.3 % of OP."
+    )

@@ -145,6 +145,38 @@ def test_every_monitoring_test_comes_back_to_the_same_model(kc, ti, shape):
     assert not any("Check their units" in warning for warning in test.warnings)
 
 
+@pytest.mark.parametrize(("kc", "ti"), [(0.5, 0.5), (0.2, 0.2)])
+def test_a_continuous_controller_is_not_taken_for_a_drifting_load(kc, ti):
+    recording = standard(Model(1, [1], 1), pi=(kc, ti), samples=300, noise=0)
+    recording.op = recording.op - kc * recording.relay * recording.t[1] / (
+        2 * ti
+    )  # As it was at each sample.
+    test = analysed(recording, pid=PID(kc, ti))
+    assert (test.tuning.kc, test.tuning.ti_s) == pytest.approx((0.595, 1), rel=0.02)
+    assert not test.warnings
+
+
+@pytest.mark.parametrize(("step", "every"), [(1 / 77, 10), (1 / 36, 7)])
+def test_a_coarse_triangle_is_not_taken_for_a_dead_band(step, every):
+    test = analysed(record(Model(1, [1], 1), step, 25, pi=(0.9, 1))[::every], pid=PID(0.9, 1))
+    assert (test.shape.shape, test.dead_band) == ("triangle", None)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_switches_logged_late_are_not_taken_for_a_resonance(seed):
+    process = Model(-2.5, [40], 8)
+    test = analysed(record(process, 8 / 34, 200, heights=[5], noise=0.07, hysteresis=0.15, seed=seed)[::10])
+    assert test.model.underdamped is None
+    assert margins(process, test.tuning).stable_ms < 2
+
+
+def test_a_gain_typed_without_its_sign_or_integral_time_is_completed():
+    test = analysed(standard(Model(-2.5, [40], 8), pi=(-0.5, 20), noise=0.01), pid=PID(0.5))
+    assert (test.current.kc, test.current.ti_s) == pytest.approx((-0.5, 20), rel=0.02)
+    assert test.shape.shape == "concave"
+    assert not any("unstable" in warning for warning in test.warnings)
+
+
 def test_a_dominant_lag_gets_a_shorter_integral_time_than_the_optimum():
     process = Model(-2, [300], 10)
     test = analysed(standard(process, pi=(-4, 300), noise=0.01))

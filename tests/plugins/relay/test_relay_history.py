@@ -11,12 +11,14 @@ from loopmonitor_relay._settings import RelaySettings
 PROCESS = Model(1.5, [30], 6)
 
 
-def history(law, samples=5000, noise=0.03):
+def history(law, samples=5000, noise=0.03, band=0.0):
     """PROCESS at 1 s under PI control, except where ``law(k, error, last_op)`` gives an output."""
     measured = np.random.default_rng(0).normal(0, noise, samples)
     op, true, integral, pole = np.full(samples, 50.0), 0.0, 50.0, np.exp(-1 / 30)
+    valve = 50.0
     for k in range(7, samples):
-        true = pole * true + (1 - pole) * 1.5 * (op[k - 7] - 50)
+        valve = min(max(valve, op[k - 7] - band / 2), op[k - 7] + band / 2)
+        true = pole * true + (1 - pole) * 1.5 * (valve - 50)
         measured[k] += true
         forced = law(k, -measured[k], op[k - 1])
         integral -= measured[k] * 1.3 / 30 if forced is None else 0
@@ -46,6 +48,17 @@ def test_an_autotuners_test_is_analysed_and_not_reported_as_a_fault():
     assert document["source"] == "test"
     assert document["ultimate_gain"] == pytest.approx(ultimate(PROCESS).gain, rel=0.02)
     assert any(panel.title == "Relay test found in the history" for panel in result.panels)
+
+
+@pytest.mark.parametrize("band", [0, 3])
+def test_a_dead_band_that_a_test_measured_is_a_finding(band):
+    small, large = relay(46, 54, [range(1500, 1700)]), relay(43, 57, [range(1700, 1900)])
+    result = analyse(history(lambda *now: small(*now) or large(*now), samples=3000, band=band))
+    assert result.diagnosis == ("dead_band" if band else "healthy")
+    if band:
+        assert result.metrics["valve_band_pct"] == pytest.approx(band, abs=0.3)
+        assert result.findings[0].evidence["basis"] == "relay test"
+        assert result.results["tuning"] is None
 
 
 def test_each_test_is_set_aside_with_its_recovery():
