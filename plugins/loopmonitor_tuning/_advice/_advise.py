@@ -7,10 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from loopmonitor import Plugins
-from loopmonitor.control import PID, RULES, Model, Recommendation, TuningGoal, half_rule, load_iae, recommend
+from loopmonitor.control import (
+    PID,
+    RULES,
+    Model,
+    Recommendation,
+    TuningGoal,
+    half_rule,
+    load_iae,
+    margins,
+    recommend,
+)
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._panels import TITLES, advice_panels
-from loopmonitor_tuning._advice._result import Advice, limits, true_ms
+from loopmonitor_tuning._advice._result import Advice, limits
 from loopmonitor_tuning._advice._rulebook import alternatives, installed_rules
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import Faceplate
@@ -124,7 +134,7 @@ def _averaging(
         except ValueError:
             pass  # So fast a cycle is attenuated by any stable settings.
         else:
-            worst = max(true_ms(other, pid) for other in models)
+            worst = max(margins(other, pid).stable_ms for other in models)
             if worst <= settings.ms:
                 return Recommendation(pid, None, load_iae(model, pid), worst), rule.name
     if current is None:

@@ -98,7 +98,7 @@ class Advice:
         """Today's least and greatest Ms over the models; infinite where the loop is unstable."""
         if not self.now:
             return None
-        peaks = [true_ms(model, self.now) for model in self.models]
+        peaks = [margins(model, self.now).stable_ms for model in self.models]
         return min(peaks), max(peaks)
 
     @property

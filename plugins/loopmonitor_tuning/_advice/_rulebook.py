@@ -31,13 +31,17 @@ def installed_rules(plugins: Plugins | None) -> list[TuningRule]:
 
 
 def try_rule(advice: Advice, rule: TuningRule, goal: TuningGoal, *, any_range: bool = False) -> Alternative:
+    """Settings that are unstable on the model count as outside the rule's range."""
     try:
         pid = rule.tune(advice.model, goal, any_range=any_range)
-        return Alternative(rule, pid, advice.describe(pid, rule.name))
+        tuning = advice.describe(pid, rule.name)
     except ValueError as error:
         return Alternative(rule, refusal=str(error))
     except Exception as error:  # A plugin's rule must cost no more than its own row.
         return Alternative(rule, refusal=f"it failed with {type(error).__name__}: {error}")
+    if not (tuning["stable"] or any_range):
+        return Alternative(rule, refusal="its settings are unstable on this process")
+    return Alternative(rule, pid, tuning)
 
 
 def alternatives(advice: Advice, rules: Sequence[TuningRule], goal: TuningGoal) -> list[Alternative]:

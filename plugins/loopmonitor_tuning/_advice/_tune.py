@@ -16,6 +16,7 @@ from loopmonitor.control import (
     TuningGoal,
     TuningRule,
     load_iae,
+    margins,
     ultimate,
 )
 from loopmonitor_tuning._advice._advise import advise, goal_of
@@ -27,7 +28,7 @@ from loopmonitor_tuning._advice._panels import (
     settings_panel,
     verdict,
 )
-from loopmonitor_tuning._advice._result import Advice, true_ms
+from loopmonitor_tuning._advice._result import Advice
 from loopmonitor_tuning._advice._rulebook import Alternative, alternatives, installed_rules, try_rule
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import configured_pid, system_of
@@ -54,6 +55,7 @@ class Tuned:
             "reason": advice.reason,
             "alternatives": [other.tuning for other in self.others if other.tuning],
             "refused": {other.rule.name: other.refusal for other in self.others if other.refusal},
+            "assumed_dead_time_s": advice.found.assumed_dead_time_s,
             "compensator": compensator_json(advice),
             "warnings": list(self.warnings),
         }
@@ -95,7 +97,7 @@ def tune_model(flags: Flags, plugins: Plugins | None) -> Tuned:
         flags["period"],
     )
     rules = installed_rules(plugins)
-    name = (flags["rule"] or ("averaging-level" if flags["attenuation"] else advice.rule)).lower()
+    name = _spelt(flags["rule"] or ("averaging-level" if flags["attenuation"] else advice.rule))
     others = []
     if name != advice.rule:
         if advice.pid:
@@ -107,6 +109,10 @@ def tune_model(flags: Flags, plugins: Plugins | None) -> Tuned:
     elif flags["controller"] == "p":
         raise InputError("--controller p needs --rule: without integral action a load leaves an offset")
     return Tuned(advice, [*others, *alternatives(advice, rules, goal)], _warnings(advice, plausible))
+
+
+def _spelt(name: str) -> str:
+    return name.lower().replace("_", "-").replace(" ", "-")
 
 
 def _model(flags: Flags) -> Model:
@@ -179,7 +185,7 @@ def _current(flags: Flags, settings: TuningSettings, facts: Facts, model: Model)
 def _by_rule(
     advice: Advice, rules: Sequence[TuningRule], name: str, goal: TuningGoal, flags: Flags
 ) -> Advice:
-    rule = next((rule for rule in rules if rule.name.lower() == name), None)
+    rule = next((rule for rule in rules if _spelt(rule.name) == name), None)
     if rule is None:
         names = ", ".join([advice.rule, *(rule.name for rule in rules)])
         raise InputError(f"--rule: unknown rule {name!r}; choose from {names}")
@@ -193,7 +199,7 @@ def _by_rule(
             else ""
         )
         raise InputError(f"--rule {name} does not apply: {answer.refusal}{hint}")
-    worst = max(true_ms(model, answer.pid) for model in advice.models)
+    worst = max(margins(model, answer.pid).stable_ms for model in advice.models)
     found = Recommendation(answer.pid, None, load_iae(advice.model, answer.pid), worst)
     return replace(advice, found=found, rule=rule.name)
 

@@ -26,7 +26,9 @@ def test_given_settings_get_their_true_margins(cli):
     unstable = cli("tune", "--gain", 1, "--lags", 8, "--dead-time", 2, *flags)
     assert not unstable.json["current"]["stable"]
     assert "unstable" in unstable.stderr
-    assert "wrong way" in cli(*LAG, "--kc", -1, "--ti", 5).stderr
+    reversed_action = cli(*LAG, "--kc", -1, "--ti", 5, "--json")
+    assert "wrong way" in reversed_action.stderr
+    assert reversed_action.json["current"]["gain_margin"] == 0
 
 
 def test_a_rule_is_given_as_published_with_a_warning(cli):
@@ -37,7 +39,15 @@ def test_a_rule_is_given_as_published_with_a_warning(cli):
     )
     assert "fragile" in result.stderr
     assert result.json["alternatives"][0]["rule"] == "least-iae"
-    unstable = cli("tune", "--gain", 1, "--lags", "25,25", "--dead-time", 0.05, "--rule", "ziegler-nichols")
+
+
+def test_a_rule_that_is_unstable_is_offered_only_on_demand(cli):
+    process = ("tune", "--gain", 1, "--lags", "25,25", "--dead-time", 0.05)
+    result = cli(*process, "--json").json
+    assert all(other["stable"] for other in result["alternatives"])
+    assert "unstable" in result["refused"]["ziegler-nichols"]
+    assert "unstable" in cli(*process, "--rule", "Ziegler_Nichols", status=2).stderr
+    unstable = cli(*process, "--rule", "ziegler-nichols", "--any-range")
     assert "unstable on this model" in unstable.stderr
     assert "Set " not in unstable.stdout
 
