@@ -96,7 +96,8 @@ class Samples:
 
 def runs(mask: Mask, min_length: int = 1) -> list[slice]:
     """The unbroken stretches of True in `mask` that have at least `min_length` samples."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.concatenate(([False], mask, [False]))
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
     return [slice(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= min_length].tolist()]
 
 

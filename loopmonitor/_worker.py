@@ -13,7 +13,8 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from loopmonitor._plugins import Plugins, describe
@@ -23,9 +24,27 @@ if TYPE_CHECKING:
 
 # The loops are the parallel work; threads inside BLAS would only fight over the cores and vary the sums.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# glibc otherwise hands each array's pages back and faults them in again, which costs a tenth of the time.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+_START_S = 300.0
 _START = (
     "import sys; sys.path[:] = sys.argv[2:]; from loopmonitor._worker import serve; serve(int(sys.argv[1]))"
 )
+
+
+@contextmanager
+def _killed_after(seconds: float, process: subprocess.Popen[bytes], late: threading.Event) -> Iterator[None]:
+    def give_up() -> None:
+        late.set()
+        process.kill()
+
+    timer = threading.Timer(seconds, give_up)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 class Worker:
@@ -33,7 +52,7 @@ class Worker:
 
     def __init__(self) -> None:
         self._process = self._start()
-        self._closed = False
+        self._ready = self._closed = False
 
     @staticmethod
     def _start() -> subprocess.Popen[bytes]:
@@ -42,37 +61,33 @@ class Worker:
             [sys.executable, "-c", _START, str(level), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD,
+            env=_KEEP_MEMORY | os.environ | _ONE_THREAD,
         )
 
     def evaluate(self, task: Task, timeout_s: float) -> Evaluated:
         from loopmonitor._evaluate import failed
 
         if self._process.poll() is not None and not self._closed:
-            self._process = self._start()
+            self._process, self._ready = self._start(), False
         process, late = self._process, threading.Event()
         assert process.stdin and process.stdout
-
-        def give_up() -> None:
-            late.set()
-            process.kill()
-
-        timer = threading.Timer(timeout_s, give_up)
-        timer.daemon = True
-        timer.start()
         try:
-            pickle.dump(task, process.stdin, pickle.HIGHEST_PROTOCOL)
-            process.stdin.flush()
-            return pickle.load(process.stdout)
+            if not self._ready:
+                with _killed_after(_START_S, process, late):
+                    self._ready = pickle.load(process.stdout)
+            with _killed_after(timeout_s, process, late):
+                pickle.dump(task, process.stdin, pickle.HIGHEST_PROTOCOL)
+                process.stdin.flush()
+                return pickle.load(process.stdout)
         except Exception:
             self._stop()
-            if late.is_set():
-                return failed(
-                    task.spec, f"The analysis was stopped after {timeout_s:g} s (audit.loop_timeout_s)."
-                )
-            return failed(task.spec, f"The analysis crashed its process (exit status {process.returncode}).")
-        finally:
-            timer.cancel()
+        if not self._ready:
+            return failed(task.spec, "A worker process did not start; --workers 0 does without.")
+        if late.is_set():
+            return failed(
+                task.spec, f"The analysis was stopped after {timeout_s:g} s (audit.loop_timeout_s)."
+            )
+        return failed(task.spec, f"The analysis crashed its process (exit status {process.returncode}).")
 
     def _stop(self) -> None:
         with suppress(subprocess.TimeoutExpired):
@@ -104,6 +119,8 @@ def serve(log_level: int) -> None:
     plugins = Plugins()
     plugins.collect("register_loop_analyses")
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        pickle.dump(True, answers)
+        answers.flush()
         while True:
             task = pickle.load(sys.stdin.buffer)
             evaluated = evaluate(task, plugins)
