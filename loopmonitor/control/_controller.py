@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from loopmonitor.control._model import PID
 from loopmonitor.control._simulate import first_order_filter
-from loopmonitor.control._stretches import Mask, changes
+from loopmonitor.control._stretches import Mask, believable, changes
 from loopmonitor.control._transfer import Floats
 
 _LEAST_ROWS = 40
@@ -100,7 +100,7 @@ def estimate_controller(
     r = np.zeros(y.shape) if sp is None else np.asarray(sp, dtype=float)
     if y.ndim != 1 or not y.shape == u.shape == r.shape or not 0 < dt_s < math.inf:
         raise ValueError("pv, op and sp must be equally long, and the time step positive")
-    known = np.isfinite(y + u + r)
+    known = believable(y) & believable(u) & np.isfinite(r)
     valid = np.r_[False, known[1:] & known[:-1]][: len(y)]
     if np.count_nonzero(valid) < _LEAST_ROWS:
         return None

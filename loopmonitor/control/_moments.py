@@ -56,7 +56,7 @@ class Moments:
     Args:
         signals: The changes of PV, OP and SP, a row each.
         whitener: The pulse response that turns the changes of the disturbance into white noise.
-        cycle: The frequency, in radians a sample, of a sine to leave out of the fit.
+        others: Changes of PV, a row each, that have other causes; any amount of them is left out of the fit.
     """
 
     def __init__(
@@ -65,11 +65,11 @@ class Moments:
         stretches: Sequence[Stretch],
         edges: NDArray[np.intp],
         whitener: Floats,
-        cycle: float | None = None,
+        others: Sequence[Floats] = (),
     ) -> None:
         reach = int(edges[-1])
-        filtered = convolve(signals, whitener)
-        op, sp = np.pad(np.cumsum(filtered[1:], axis=1), ((0, 0), (reach, 0)))
+        filtered = convolve(np.vstack([signals, *others]), whitener)
+        op, sp = np.pad(np.cumsum(filtered[1:3], axis=1), ((0, 0), (reach, 0)))
         op_lags, sp_lags = (np.lib.stride_tricks.sliding_window_view(x, signals.shape[1]) for x in (op, sp))
         longest = max(s.stop - s.start for s in stretches)
         # Wider lags for SP: each needless instrument lets a little of the feedback's bias back in.
@@ -79,7 +79,7 @@ class Moments:
         self._instruments = len(few) - 1 if self.closed.any() else 0
         first_op = self._instruments
         pv = first_op + len(edges)
-        width = pv + (5 if cycle else 3)
+        width = pv + 3 + len(others)
         products = np.empty((len(stretches), width, width))
         memory = np.pad(whitener, (0, signals.shape[1]))
         for i, s in enumerate(stretches):
@@ -94,11 +94,11 @@ class Moments:
             since = slice(s.start - s.known[0], s.stop - s.known[0])
             block[pv + 1] = np.cumsum(memory[: since.stop])[since]  # a steady drift
             block[-1] = np.r_[0.0, memory[: since.stop]][since]  # the noise on the first sample
-            if cycle:
-                angle = cycle * np.arange(since.stop)
-                block[pv + 2 : -1] = convolve(np.stack([np.cos(angle), np.sin(angle)]), whitener)[:, since]
+            block[pv + 2 : -1] = filtered[3:, s.start : s.stop]
             products[i] = block @ block.T
         products[:, -1, -1] += 1 / max(float(np.mean(signals[0] ** 2)), 1e-300)
+        for other in range(pv + 2, width - 1):  # One that has died away must explain nothing.
+            products[:, other, other] += 1e-6 * products[:, other, other].max()
         level = products
         while level.shape[1] > pv + 2:
             level = _eliminate(level)
@@ -135,62 +135,3 @@ def _eliminate(products: Floats) -> Floats:
     """Take out whatever the last column can explain."""
     last = products[:, :-1, -1]
     return products[:, :-1, :-1] - last[:, :, None] * last[:, None, :] / (products[:, -1:, -1:] + 1e-300)
-
-
-def take_out_cycle(residual: Floats, stretches: Sequence[Stretch]) -> tuple[Floats, float | None]:
-    """``residual`` less a sine that rules it, and that sine's frequency; or as it is, and None.
-
-    In a long record the whitener does this. A short one has too coarse a spectrum.
-    """
-    first, last = stretches[0].known
-    if len(stretches) > 3 or stretches[-1].known[0] != first:
-        return residual, None
-    first, last = max(first, 2 * stretches[0].start - stretches[0].stop), stretches[-1].stop
-    time = np.arange(last - first)
-    level = np.cumsum(residual[first:last])
-    level -= np.polyval(np.polyfit(time / len(time), level, 2), time / len(time))
-    padding = 32
-    spectrum = np.fft.rfft(level, padding * len(level))
-    line = int(np.abs(spectrum).argmax())
-    if line < 2.5 * padding or 2 * abs(spectrum[line]) ** 2 <= 0.4 * len(level) * (level @ level):
-        return residual, None
-    frequency = 2 * np.pi * line / (padding * len(level))
-    wave = (
-        2 * spectrum[line] / len(level) * np.exp(1j * frequency * (np.arange(len(residual)) - first))
-    ).real
-    return residual - np.diff(wave, prepend=wave[0]), frequency
-
-
-def find_whitener(residual: Floats, stretches: Sequence[Stretch], least_noise: float) -> Floats:
-    """The causal filter that whitens ``residual``, the changes of PV that a model leaves unexplained.
-
-    The spectrum is measured around the stretches, averaged in bands and factored by its cepstrum.
-    """
-    length = max(3 * int(np.median([s.stop - s.start for s in stretches])), 256)
-    size = 1 << (length - 1).bit_length()
-    pieces = np.zeros((len(stretches), size))
-    shortest = length
-    for piece, s in zip(pieces, stretches, strict=True):
-        first = max(min((s.start + s.stop - length) // 2, s.known[1] - length), s.known[0])
-        part = residual[first : min(first + length, s.known[1])]
-        taper = np.sin(np.pi * (np.arange(len(part)) + 0.5) / len(part))
-        piece[: len(part)] = (part - part @ taper / taper.sum()) * taper / np.sqrt(taper @ taper)
-        shortest = min(shortest, max(len(part), length // 4))
-    power = np.abs(np.fft.rfft(pieces)) ** 2
-    # One upset in one stretch must not set the weights for all.
-    level = power.mean(axis=1)
-    power = np.mean(power * np.minimum(1, 2 * np.median(level) / (level + 1e-300))[:, None], axis=0)
-
-    resolution = size / shortest
-    narrowest = resolution * max(8 / len(stretches), 1)
-    bands = [round(resolution)]
-    while (following := round(bands[-1] + max(narrowest, 0.15 * bands[-1]))) < len(power) - narrowest:
-        bands.append(following)
-    counts = np.diff([*bands, len(power)])
-    means = np.add.reduceat(power, bands) / counts
-    bins = np.arange(len(power))
-    smooth = np.interp(np.log(np.maximum(bins, 1)), np.log(bands + (counts - 1) / 2), np.log(means + 1e-300))
-    floor = least_noise**2 * (4 * np.sin(np.pi * bins / size) ** 2 + (4 / length) ** 2)
-    cepstrum = np.fft.irfft(-np.log(np.exp(smooth) + floor))[: size // 2]
-    cepstrum[0] /= 2
-    return np.fft.irfft(np.exp(np.fft.rfft(cepstrum, size)))[: size // 2]

@@ -54,6 +54,16 @@ def unbroken(mask: Mask, shortest: int = 1) -> list[tuple[int, int]]:
     return [(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= shortest].tolist()]
 
 
+def believable(signal: Floats) -> Mask:
+    """Where a signal is known, less any wild value such as a historian's code for a fault."""
+    known = np.isfinite(signal)
+    some = signal[known][:: len(signal) // 2000 + 1]
+    if len(some) < 100:
+        return known
+    low, high = np.quantile(some, [0.01, 0.99])
+    return known & (np.abs(signal - low) <= 200 * (high - low)) if high > low else known
+
+
 def changes(signal: Floats, known: Mask) -> Floats:
     """The change into each sample; zero where it or the one before is not known."""
     change = np.zeros(len(signal))
@@ -100,8 +110,8 @@ def find_stretches(
         piece = max(length, min((last - first) // 8, 12 * length)) if crowded else length
         pause = length if crowded else min(2 * response, max(spacing, response) // 2)
         for move, stop in _cut(inside, last, pause, piece):
-            if found and not crowded:
-                # The trend before a move is needed to see what the move changed.
+            if found and not crowded and not closed:
+                # In manual a level ramps, so the trend before a move is needed to see what it changed.
                 last_one = found[-1]
                 spared = max(move - (move - last_one.move) // 4, last_one.move + _SHORTEST)
                 found[-1] = replace(last_one, stop=min(last_one.stop, spared))

@@ -42,7 +42,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     averaging = loop.spec.objective == "averaging" or bool(level and not loop.spec.objective and current.pid)
     facts = facts_of(loop, noise, averaging)
     advice = advise(model, found.plausible, current.pid, facts, tuning) if model else None
-    judged = Judged.of(model, current) if model else None
+    judged = Judged.of(model, found.plausible, current) if model else None
     findings = [] if broken else verdicts(loop, context, current, judged, advice, averaging)
 
     notes = [*current.notes]

@@ -105,7 +105,7 @@ class Cycling:
 
 def cause_with_model(cycling: Cycling, judged: Judged) -> Finding | None:
     """A cycle at which the loop, by its model, is nowhere near resonance."""
-    if not cycling.cycle or cycling.valve_in_doubt:
+    if not cycling.cycle or cycling.like_friction:
         return None
     sensitivity = judged.sensitivity(cycling.period_s)
     own_period = 0.6 < cycling.period_s / judged.period_s < 1.6
@@ -143,7 +143,7 @@ def cycle_under_moves(loop: LoopData, context: Context, judged: Judged) -> Cycli
         initial=0
     ):
         return None
-    cycle = {"period_s": peak.period * loop.step_s, "fraction": 1.0, "spans": (), "amplitude": amplitude}
+    cycle = {"period_s": peak.period * loop.step_s, "fraction": 1.0, "spans": (), "harmonics": 0.0}
     found = Cycling(loop, spectrum, peak, cycle, context)
     return found if found.steady else None
 

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 @file_options
 @json_option
 @click.pass_obj
-def identify(plugins: Plugins, file: Path, as_json: bool, out: Path | None, **flags: Any) -> None:
+def identify(plugins: Plugins, /, file: Path, as_json: bool, out: Path | None, **flags: Any) -> None:
     """Fit a model to a step test or to closed-loop data, and suggest settings.
 
     In automatic the record needs changes of SP; in manual, changes of OP.

@@ -1,4 +1,4 @@
-"""Whether OP answered PV, in a file that has no mode: a fit that ignores feedback finds the controller."""
+"""Whether OP answered PV, whatever the mode says: a fit that ignores feedback finds the controller."""
 
 from __future__ import annotations
 
@@ -11,22 +11,23 @@ _ORDER = 4
 
 
 def under_feedback(loop: LoopData) -> NDArray[np.bool_]:
-    """The samples at which OP must be taken as a controller's."""
+    """For a test's file, which may have no mode: the samples at which OP must be taken as a controller's."""
     closed = ~loop.manual
-    if loop.mode_recorded or not closed.any():
-        return closed
-    if loop.sp is not None and np.nanmax(np.abs(np.diff(loop.sp))[closed[1:]], initial=0.0) > 0:
-        return closed
-    op, pv = np.where(closed, loop.op, np.nan), loop.pv
+    sp_moves = loop.sp is not None and np.nanmax(np.abs(np.diff(loop.sp))[closed[1:]], initial=0.0) > 0
+    return closed if loop.mode_recorded or sp_moves or answers_pv(loop, closed) else np.zeros_like(closed)
+
+
+def answers_pv(loop: LoopData, where: NDArray[np.bool_]) -> bool:
+    """Whether something drives OP from PV there, as an override or a sequence can even in manual."""
+    op = np.where(where, loop.op, np.nan)
     moves = np.abs(np.diff(op))
     moves = moves[moves > 0]
-    # A relay answers PV too, but its few large moves are as good as an operator's.
-    switched = len(moves) < 0.3 * len(op) and (
-        not moves.size or np.median(moves) > 0.3 * (np.nanmax(op) - np.nanmin(op))
-    )
-    if switched or not any(_answers(op[::scale], pv[::scale], scale == 1) for scale in (1, 5, 25)):
-        return np.zeros(len(loop), dtype=bool)
-    return closed
+    # An operator answers PV too, and so does a relay; but their few large moves excite the process.
+    if len(moves) < 15 or (
+        len(moves) < 0.3 * len(op) and np.median(moves) > 0.3 * (np.nanmax(op) - np.nanmin(op))
+    ):
+        return False
+    return any(_answers(op[::scale], loop.pv[::scale], scale == 1) for scale in (1, 5, 25))
 
 
 def _answers(op: NDArray[np.float64], pv: NDArray[np.float64], at_once: bool) -> bool:

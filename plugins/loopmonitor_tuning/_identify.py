@@ -118,7 +118,7 @@ class Identified:
 def identify_file(file: Path, flags: Mapping[str, Any], plugins: Plugins) -> Identified:
     options = dict(flags)
     test, pv_range = options.pop("test"), options.pop("pv_range")
-    settings = IdentificationSettings(integrating=options.pop("integrating"))
+    settings = IdentificationSettings.model_validate({"integrating": options.pop("integrating")})
     tuning = _tuning_settings({key: options.pop(key) for key in _TUNING_FLAGS})
     loop = read_loop(file, plugins=plugins, **options)
     if pv_range:
@@ -141,7 +141,7 @@ def identify_file(file: Path, flags: Mapping[str, Any], plugins: Plugins) -> Ide
     given = refusal(loop, outcomes)
     if cycling and not valve:
         given = Identification(None, "a cycling test shows one frequency only")
-    found = study(loop, seen, closed, settings, tuning, given)
+    found = study(loop, seen, closed, settings, tuning, given, trust_manual=test == "open-loop")
 
     noise = outcomes.get("kpi", Outcome()).shared.get("noise")
     facts, advice = facts_of(loop, noise), None
@@ -162,7 +162,7 @@ def _tuning_settings(flags: Mapping[str, Any]) -> TuningSettings:
     if "kc" not in given and given.keys() & {"ti", "td"}:
         raise InputError("--ti and --td need --kc")
     try:
-        return TuningSettings(**{"ti": 0.0} | given)
+        return TuningSettings.model_validate({"ti": 0.0} | given)
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"--{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}") from None

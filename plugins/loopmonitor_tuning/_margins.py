@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,13 +25,14 @@ class Judged:
     process: Model
     pid: PID
     margins: Margins
+    plausible: Sequence[Model]
     settings_sure: bool
 
     @classmethod
-    def of(cls, model: Model, current: Current) -> Judged | None:
+    def of(cls, model: Model, plausible: Sequence[Model], current: Current) -> Judged | None:
         process, pid = current.seen(model), current.acting
         sure = current.source != "estimated" or bool(current.estimate and current.estimate.fit > 0.93)
-        return cls(process, pid, margins(process, pid), sure) if pid else None
+        return cls(process, pid, margins(process, pid), plausible, sure) if pid else None
 
     @property
     def ms(self) -> float:
@@ -55,7 +57,7 @@ def aggressive(
     """Margins that are thin on every plausible model, or on the best one while the record `rings` too."""
     if judged.ms <= settings.aggressive_ms:
         return None
-    least = min(true_ms(model, judged.pid) for model in advice.models)
+    least = min(true_ms(model, judged.pid) for model in (judged.process, *judged.plausible))
     if not rings and (least <= min(FRAGILE_MS, settings.aggressive_ms) or not judged.settings_sure):
         return None
     period = format_duration(judged.period_s)

@@ -61,7 +61,10 @@ class Spectrum:
         from scipy import fft
 
         first, last = np.flatnonzero(usable)[[0, -1]]
-        size = fft.prev_fast_len(int(last - first + 1), real=True)
+        # The latest samples, as many as transform quickly.
+        size = int(last - first + 1)
+        tried = (fft.next_fast_len(int(share * size), real=True) for share in (1, 0.98, 0.95, 0.9, 0.8))
+        size = next(fast for fast in tried if fast <= size)
         present, error = usable[last + 1 - size : last + 1], error[last + 1 - size : last + 1]
         error = np.where(present, error - error[present].mean(), 0.0)
         plain = fft.rfft(error)

@@ -14,6 +14,7 @@ from loopmonitor.control import Identification, Model, estimate_controller, iden
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._current import Current, find_current
+from loopmonitor_tuning._feedback import answers_pv
 from loopmonitor_tuning._settings import IdentificationSettings
 
 Mask = NDArray[np.bool_]
@@ -93,10 +94,13 @@ def study(
     settings: IdentificationSettings,
     tuning: TuningSettings,
     given: Identification | None = None,
+    trust_manual: bool = False,
 ) -> Study:
     """Fit to the `seen` samples, unless the outcome is `given`. OP is a controller's where `closed`."""
     free = seen & closed & ~loop.saturated
     estimate = estimate_controller(loop.pv, np.where(free, loop.op, np.nan), loop.step_s, sp=loop.sp)
+    if given is None and not trust_manual and answers_pv(loop, seen & ~closed):
+        seen = seen & closed
     found = given or identify(
         np.where(seen, loop.pv, np.nan),
         loop.op,
@@ -108,8 +112,6 @@ def study(
         least_explained=settings.least_explained,
         most_gain_error=settings.most_gain_error,
     )
-    if found.model and estimate and estimate.fit > 0.95 and found.model.gain * estimate.pid.kc < 0:
-        found = Identification(None, "the fitted gain has a sign that this controller could not work with")
     found = _allow_for_compression(found, loop)
     sign = estimate.pid.kc if estimate else None
     return Study(found, find_current(loop, estimate, found.model.gain if found.model else sign, tuning))

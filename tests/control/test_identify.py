@@ -178,3 +178,29 @@ def test_scraps_of_data_raise_nothing(length):
 def test_signals_of_unequal_length_are_refused():
     with pytest.raises(ValueError, match="equally long"):
         identify(np.zeros(10), np.zeros(11), 1.0)
+
+
+def test_a_cycle_that_keeps_time_with_the_steps_does_not_decide_the_fit():
+    plant = Model(-1.2, [225, 13], 62)
+    loop = replace(LOOP, model=plant, pid=PID(-0.9, 230), load=(drift(1, 3000), sine(4, 1200)))
+    found = closed(replace(loop, setpoint=steps(3, 6, 5400)), 5.0, duration_s=43_200).model
+    assert found.gain == pytest.approx(-1.2, rel=0.12)
+    assert found.dead_time_s == pytest.approx(68, abs=15)
+
+
+def test_an_sp_that_tracks_pv_is_no_excitation():
+    record = simulation.simulate(replace(LOOP, setpoint=0.0), 8000, 2.0)
+    assert not identify(record.pv, record.op, 2.0, sp=record.pv).excited
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_in_a_coarse_record_does_not_give_the_controller_for_the_process(seed):
+    found = closed(replace(LOOP, sensor=Sensor(noise=4)), 60.0, seed)
+    assert found.model is None or found.model.gain > 0
+
+
+def test_a_historians_fault_code_is_ignored():
+    record = simulation.simulate(LOOP, 16_000, 2.0)
+    pv = record.pv.copy()
+    pv[520] = -9999
+    assert identify(pv, record.op, 2.0, sp=record.sp).model.gain == pytest.approx(2, rel=0.06)

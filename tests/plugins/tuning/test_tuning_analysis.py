@@ -171,3 +171,14 @@ def test_the_chart_of_the_model_follows_pv():
     [panel, *_] = audited(replace(LOOP, setpoint=STEPS), charts=True).panels
     lines = {line.name: line for line in next(item for item in panel.items if isinstance(item, Chart)).series}
     assert np.std(lines["PV"].y - lines["Model, with a steady drift"].y) < 0.3 * np.std(lines["PV"].y)
+
+
+def test_feedback_that_the_mode_hides_gives_no_model():
+    record = simulate(LOOP, 30_000, 2.0)
+    assert audited(LOOP, record=replace(record, auto=~record.auto)).results["model"] is None
+
+
+def test_a_cycling_slave_is_not_fitted_to_its_masters_sp():
+    outcome = audited(replace(LOOP, setpoint=drift(0.05, 600), load=sine(4, 300)))
+    assert outcome.results["model"] is None
+    assert "SP is driven" in outcome.notes[-1]
