@@ -37,14 +37,14 @@ def join_broken_cells(lines: Sequence[bytes]) -> list[bytes]:
     """The lines, with a quoted cell that runs over a line's end pulled up and blank lines in its place."""
     joined = list(lines)
     for i, line in enumerate(joined):
-        if line.count(b'"') % 2 and re.search(rb'(?:^|[,;\t|])"[^"]*$', line[-400:]):
-            ends = [j for j in range(i + 1, min(i + 5, len(joined))) if b'"' in joined[j]][:1]
-            if (
-                ends
-                and re.match(rb'[^"]*"(?:[,;\t|]|$)', joined[ends[0]])
-                and joined[ends[0]].count(b'"') % 2
-            ):
-                joined[i : ends[0] + 1] = [b" ".join(joined[i : ends[0] + 1])] + [b""] * (ends[0] - i)
+        last = i
+        while line.count(b'"') % 2 and re.search(rb'(?:^|[,;\t|])"[^"]*$', line[-400:]):
+            end = next((j for j in range(last + 1, min(last + 5, len(joined))) if b'"' in joined[j]), None)
+            if end is None or not re.match(rb'[^"]*"(?:[,;\t|]|$)', joined[end]):
+                break
+            line, last = b" ".join([line, *joined[last + 1 : end + 1]]), end
+        if last > i and line.count(b'"') % 2 == 0:
+            joined[i : last + 1] = [line] + [b""] * (last - i)
     return joined
 
 

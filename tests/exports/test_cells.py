@@ -265,3 +265,7 @@ def test_a_second_table_below_the_first_is_refused(read):
 def test_a_clock_that_stands_still_is_refused(read):
     with pytest.raises(InputError, match=r"share their time.*--sample-time"):
         read("t,pv,op\n" + rows_of("1.77349E+12,{i},2"))
+
+
+def test_several_headings_with_a_line_break(read):
+    assert list(read('t,"a\nb.PV","a\nb.OP"\n0,1,2\n').samples) == ["a b.PV", "a b.OP"]
