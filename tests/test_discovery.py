@@ -128,3 +128,7 @@ def test_a_users_pattern():
 )
 def test_loop_type(kind, names):
     assert {name: loop_type(name) for name in names} == dict.fromkeys(names, kind)
+
+
+def test_a_slash_that_may_be_part_of_a_name_stays():
+    assert found("FIC101/A.PV", "FIC101/A.OP").loops[0].name == "FIC101/A"

@@ -181,6 +181,13 @@ def _folders(path: str, keep_block: bool = False) -> list[str]:
     return [part for part in parts if part] or [path]
 
 
+def _is_path(group: _Group) -> bool:
+    """Whether its slashes part folders. In `FIC101/A.PV` the slash may be part of the name, which is kept."""
+    pv = group.roles["pv"]
+    in_folder = _path(pv)[len(group.path) :].startswith(("/", "\\", "|")) or "::" in group.path
+    return bool(in_folder or pv.path or _SERVER.match(group.path) or _PID_BLOCK.search(group.path))
+
+
 def _names(groups: list[_Group]) -> list[str]:
     """Each loop's own name, with as much of its path as it takes to tell it from the others."""
     longer: list[Callable[[_Group], str]] = [
@@ -189,7 +196,7 @@ def _names(groups: list[_Group]) -> list[str]:
         lambda group: group.path,
         lambda group: group.roles["pv"].name,
     ]
-    names = [_folders(group.path)[-1] for group in groups]
+    names = [_folders(group.path)[-1] if _is_path(group) else group.path for group in groups]
     for spell in longer:
         loops = Counter(name.casefold() for name, g in zip(names, groups, strict=True) if g.complete)
         every = Counter(name.casefold() for name in names)

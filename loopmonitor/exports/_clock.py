@@ -26,6 +26,7 @@ _EXCEL_1970 = 25569
 _EPOCH_S = (3e8, 4.2e9)  # 1979 to 2103; no test runs for ten years
 _ORDER_NAMES = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _UNIT_IN_NAME = re.compile(r"(?i)(?:t|time|zeit|elapsed|elapsed[ _]?time)[ _/,-]*(?:in )?([a-zµ]+)")
+_HALF_OF_DAY = re.compile(r"(?i)[ap]\.? ?m\.?")
 _OTHER_TIMES = re.compile(r"(?i)(?:[\W_]|(?<=[a-z]))(?:time ?stamp|date ?time|time|date|zeit)$|^time")
 
 
@@ -86,8 +87,25 @@ def time_columns(grid: Grid, reading: Reading) -> list[Column]:
             parts = [column for column in others if column.word not in _words.DATE][:1] or parts
         parts = parts[::-1] if part == "time" else parts
     if main.kind == "stamp":
+        parts += [c for c in grid.columns if c.kind == "text" and _is_half_of_day(c)][:1]
         parts += [c for c in grid.having(_words.MILLISECONDS) if c.kind == "number" and _below(c, 1000)][:1]
     return parts
+
+
+def _is_half_of_day(column: Column) -> bool:
+    """AM and PM in a column of their own."""
+    cells = [cell for row in range(50) if (cell := column.cell(row))]
+    return bool(cells) and all(_HALF_OF_DAY.fullmatch(cell) for cell in cells)
+
+
+def _to_24_hours(seconds: Floats, column: Column, grid: Grid, reading: Reading) -> Floats:
+    """What to add to times on a 12-hour clock; NaN where the row says neither AM nor PM."""
+    cells = read_cells(column, grid, reading)
+    assert cells.state is not None
+    starts = [
+        _DAY / 2 * (text[0] in "Pp") if _HALF_OF_DAY.fullmatch(text) else np.nan for text in cells.states
+    ]
+    return look_up(cells.state, starts, np.nan, float) - np.where(seconds % _DAY >= _DAY / 2, _DAY / 2, 0)
 
 
 def _first_cells(column: Column) -> list[str]:
@@ -118,7 +136,9 @@ def _part_of_stamp(column: Column) -> Literal["date", "time", "whole"]:
 
 def read_clocks(sets: Sequence[Sequence[Column]], grid: Grid, reading: Reading) -> list[Clock]:
     """A clock for each set of time columns. The order of their dates is decided from them all."""
-    stamps = {c: read_stamps(c) for columns in sets for c in columns if _is_text(c)}
+    stamps = {
+        c: read_stamps(c) for columns in sets for c in columns if _is_text(c) and not _is_half_of_day(c)
+    }
     order = _date_order(stamps, reading)
     clocks = []
     for first, *rest in sets:
@@ -127,6 +147,8 @@ def read_clocks(sets: Sequence[Sequence[Column]], grid: Grid, reading: Reading) 
             if column.word in _words.MILLISECONDS:
                 extra = np.nan_to_num(read_cells(column, grid, reading).value) / 1000
                 extra[clock.seconds % 1 > 0] = 0  # the stamp has them already
+            elif _is_half_of_day(column):
+                extra = _to_24_hours(clock.seconds, column, grid, reading)
             elif column.kind == "number":
                 extra = _snapped(read_cells(column, grid, reading).value)
             else:

@@ -197,3 +197,11 @@ def test_unreadable_times_are_named_and_many_are_refused(read):
     assert "line 14, column 'time': '2026-02-30 08:00:00'" in read(table(stamps)).warnings[0]
     with pytest.raises(InputError, match="no time that can be read"):
         read(table(stamps[:12] + ["########"] * 11 + stamps[20:]))
+
+
+@pytest.mark.parametrize(("heading", "between"), [("Date,Time,AM/PM", ","), ("Time,", " ")])
+def test_am_and_pm_in_a_column_of_their_own(read, heading, between):
+    rows = [("12:30:00", "AM"), ("11:59:00", "AM"), ("12:01:00", "PM"), ("1:05:00", "PM")]
+    export = read(f"{heading},pv,op\n" + "".join(f"3/14/2026{between}{t},{half},1,2\n" for t, half in rows))
+    assert times_of(export) == [utc(f"2026-03-14 {time}") for time in ("00:30", "11:59", "12:01", "13:05")]
+    assert len(export.tags) == 2
