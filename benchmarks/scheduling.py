@@ -11,16 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopmonitor.control import PID, RULES, Model, ModelSchedule, margins, recommend
+from loopmonitor.control import PID, RULES, Model, ModelSchedule, first_order_filter, margins, recommend
 from loopmonitor.simulation import random_case
 from loopmonitor.testing import analyse, make_loop
 
 LINEAR_FAULTS = ("healthy", "aggressive", "sluggish", "disturbed", "sticky", "backlash")
-
-
-def true_ms(model, pid):
-    found = margins(model, pid)
-    return found.ms if found.stable else math.inf
+#: Flow against OP, and a range of OP over which its slope changes about fourfold.
+CURVES = {
+    "quadratic": (lambda op: op * op / 100, 20, 80),
+    "square root": (lambda op: 14 * op**0.5, 6, 90),
+    "1 / throughput": (lambda op: -2500 / op, 35, 70),
+}
 
 
 def strategies(schedule, tune, nominal):
@@ -70,7 +71,7 @@ def example_8_3():
     return {
         name: (
             run_pi(choose, advance, np.repeat([0.25, 0.5, 0.75, 1, 0.75, 0.5, 0.25, 0], 2500), dt),
-            [true_ms(process(y), choose(y)) for y in np.linspace(0, 1, 21)],
+            [margins(process(y), choose(y)).stable_ms for y in np.linspace(0, 1, 21)],
         )
         for name, choose in ways.items()
     }
@@ -93,7 +94,7 @@ def equal_percentage_valve():
     return {
         name: (
             run_pi(choose, advance, np.repeat(levels, 800), dt),
-            [true_ms(process(op), choose(op)) for op in ops],
+            [margins(process(op), choose(op)).stable_ms for op in ops],
         )
         for name, choose in strategies(schedule, lambda model: recommend(model).pid, nominal=1).items()
     }
@@ -138,24 +139,67 @@ def operating_points(case, record):
 
 
 def nonlinear_loops(count, steps):
+    cases = [random_case(seed, "nonlinear", setpoint_steps=steps) for seed in range(count)]
+    audits = zip(cases, map(audited, cases), strict=True)
+    summarise(
+        f"{count} loops with a 4:1 change in gain, {'with' if steps else 'without'} small setpoint steps",
+        ((result, operating_points(case, record)) for case, (record, result) in audits),
+    )
+
+
+def summarise(title, audits):
     raised, peaks, singles = 0, [], []
-    for seed in range(count):
-        case = random_case(seed, "nonlinear", setpoint_steps=steps)
-        record, result = audited(case)
+    for result, truth in audits:
         raised += any(finding.code == "nonlinear_gain" for finding in result.findings)
-        truth, schedule = operating_points(case, record), result.results.get("schedule")
+        schedule = result.results.get("schedule")
         if schedule and schedule["worst_ms"]:
             peaks.append(
-                max(true_ms(model, scheduled_pid(schedule, at[schedule["variable"]])) for model, at in truth)
+                max(
+                    margins(model, scheduled_pid(schedule, at[schedule["variable"]])).stable_ms
+                    for model, at in truth
+                )
             )
         if tuning := result.results.get("tuning"):
-            singles.append(max(true_ms(model, PID.from_json(tuning)) for model, _ in truth))
-    print(f"\n{count} loops with a 4:1 change in gain, {'with' if steps else 'without'} small setpoint steps")
+            singles.append(max(margins(model, PID.from_json(tuning)).stable_ms for model, _ in truth))
+    print(f"\n{title}")
     print(f"  nonlinear_gain raised: {raised}")
     for name, values in (("schedules", peaks), ("single settings", singles)):
         above = sum(value > 2 for value in values)
         highest = max(values, default=math.nan)
         print(f"  {name}: {len(values)}; true Ms above 2.0: {above}; highest {highest:.2f}")
+
+
+def behind_curve(name, seed, dt=2.0, samples=21_600):
+    """Twelve hours at four rates with small setpoint steps, and the true model at each OP that was held."""
+    flow, low, high = CURVES[name]
+    rng = np.random.default_rng(seed)
+    lag = rng.uniform(20, 120)
+    delay, gain = round(lag * rng.uniform(0.1, 0.4) / dt) + 1, rng.choice([-1, 1]) * rng.uniform(0.5, 3)
+
+    def process(op):
+        return Model(gain * (flow(op + 0.01) - flow(op)) / 0.01, [lag], (delay + 0.5) * dt)
+
+    held = np.repeat(low + (high - low) * rng.permutation(4) / 3, 4) + np.resize([0, 1, 1, 0], 16) * 4
+    highest = max(process(low).gain, process(high).gain, key=abs)
+    kc, ti_s = rng.uniform(1, 1.7) * lag / (2 * highest * delay * dt), min(lag, 8 * delay * dt)
+    sp = gain * flow(np.repeat(held, samples // 16))
+    pv, op = rng.normal(0, 0.05 * abs(gain), samples), np.full(samples, held[0])
+    load = first_order_filter(rng.normal(0, 0.008, samples), 0.9995)
+    true, reset = sp[0], held[0]
+    for k in range(samples):
+        pv[k] += true
+        reset = min(max(reset + kc * (sp[k] - pv[k]) * dt / ti_s, 1), 100)
+        op[k] = min(max(reset + kc * (sp[k] - pv[k]), 1), 100)
+        true -= math.expm1(-dt / lag) * (gain * (flow(op[max(k - delay, 0)]) + load[k]) - true)
+    truth = [(process(at), {"op": at, "sp": gain * flow(at)}) for at in held]
+    return make_loop(pv, op, sp, step_s=dt, name="TIC1"), truth
+
+
+def other_curves(count):
+    """Gains that do not follow the exponential which the audit fits."""
+    for name in CURVES:
+        cases = (behind_curve(name, seed) for seed in range(count))
+        summarise(f"{count} loops behind a {name} curve", ((analyse(loop), truth) for loop, truth in cases))
 
 
 def linear_loops(count):
@@ -189,6 +233,7 @@ def main():
     if count:
         nonlinear_loops(count, steps=True)
         nonlinear_loops(count, steps=False)
+        other_curves(count // 5)
         linear_loops(count)
     print(f"\n{time.process_time() - started:.0f} s of CPU")
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from loopmonitor import Context, LoopData, Outcome, Panel, Series
-from loopmonitor.control import PID, Model, ModelSchedule, tuning_json
+from loopmonitor.control import PID, Model, ModelSchedule, margins, tuning_json
 from loopmonitor_fuzzy._finding import judge, stand_table
 from loopmonitor_fuzzy._panels import chart_panels, table_panel
-from loopmonitor_fuzzy._plan import Plan, Terms, true_ms
+from loopmonitor_fuzzy._plan import Plan, Terms
 from loopmonitor_fuzzy._settings import FuzzySettings
-from loopmonitor_fuzzy._trend import Trend, find_trend
+from loopmonitor_fuzzy._trend import Trend, by_tag, find_trend
 from loopmonitor_fuzzy._valve_curve import through_valve_curve
 from loopmonitor_fuzzy._visits import (
     Visit,
@@ -32,6 +32,8 @@ from loopmonitor_fuzzy._visits import (
 _FURTHEST = 2.5
 #: Allowances on a local model, beside those of its fit: the process also changes within a group.
 _GAIN_MARGIN, _DELAY_MARGIN = 1.05, 0.2
+#: A gain further below the highest than this rests on the assumed shape of a curve, and may well be higher.
+_TRUSTED_RATIO = 5.0
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
@@ -90,6 +92,11 @@ def _survey(loop: LoopData, context: Context, shared: Mapping[str, Any]) -> tupl
         if len(groups) > 1:
             new = [visit for group in groups for visit in refitted(loop, group)]
             trend = trend_of(new)
+    elif not (trend or curved):
+        # The stretches of one fit share its dead time, which hides one that changes with the rate.
+        apart = [visit for group in by_tag(new) for visit in refitted(loop, group)]
+        if trend := trend_of(apart) if apart else None:
+            new = apart
     return new, trend
 
 
@@ -97,10 +104,13 @@ def _terms(loop: LoopData, shared: Mapping[str, Any], trend: Trend) -> Terms:
     gain_margin = _GAIN_MARGIN * math.exp(2 * float(np.median(trend.gain_errors)))
     delay_margin = max(_DELAY_MARGIN, 1.5 * float(np.median([v.shared_delay_error for v in trend.visits])))
 
+    highest = max(magnitude(model, trend.frequency) for model in trend.models)
+
     def around(model: Model) -> Sequence[Model]:
         longer = model.dead_time_s + max(delay_margin * effective_delay(model), loop.step_s / 2)
+        doubt = math.sqrt(max(highest / magnitude(model, trend.frequency) / _TRUSTED_RATIO, 1.0))
         return [
-            replace(model, gain=model.gain * gain_margin, dead_time_s=longer),
+            replace(model, gain=model.gain * gain_margin * doubt, dead_time_s=longer),
             replace(model, gain=model.gain / gain_margin),
         ]
 
@@ -142,7 +152,7 @@ def _is_unsafe(plan: Plan, suggestion: Mapping[str, Any] | None) -> bool:
     """Whether a fixed suggestion breaks the limit on Ms at some operating point."""
     if not suggestion:
         return False
-    worst = max(true_ms(model, PID.from_json(suggestion)) for model in plan.schedule.models)
+    worst = max(margins(model, PID.from_json(suggestion)).stable_ms for model in plan.schedule.models)
     return worst > 1.03 * plan.terms.limits["ms"]
 
 

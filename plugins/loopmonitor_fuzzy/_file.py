@@ -88,7 +88,7 @@ def _columns(
 def _asked(path: Path, pairs: Sequence[str], columns: Mapping[str, list[Cell]]) -> dict[str, str]:
     spellings = {name.lower(): name for name in columns} | {name: name for name in columns}
     asked: dict[str, str] = {}
-    for pair in pairs:
+    for pair in (part for text in pairs for part in (text.split(",") if text.count("=") > 1 else [text])):
         given, equals, value = (part.strip() for part in pair.rpartition("="))
         if not (given and equals and value):
             raise InputError(f"--at {pair}: write it as NAME=VALUE")

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from loopmonitor import Finding, Table
-from loopmonitor.control import load_iae, recommend
+from loopmonitor.control import load_iae, margins, recommend
 from loopmonitor_fuzzy._panels import typed_text
-from loopmonitor_fuzzy._plan import FRAGILE_MS, Plan, Point, true_ms
+from loopmonitor_fuzzy._plan import FRAGILE_MS, Plan, Point
 from loopmonitor_fuzzy._trend import Trend
 
 #: Settings are sluggish where a load leaves this many times the error that it need.
@@ -86,7 +86,7 @@ def _stands(plan: Plan, averaging: bool) -> list[Stand]:
         zip(map(tuple, plan.schedule.points.tolist()), plan.schedule.models, strict=True),
         key=lambda pair: pair[0],
     ):
-        ms, slowdown = true_ms(model, now), 1.0
+        ms, slowdown = margins(model, now).stable_ms, 1.0
         if ms <= FRAGILE_MS and now.ti_s and not averaging:
             slowdown = load_iae(model, now) / recommend(model, **limits).iae
         stands.append(Stand(at, ms, slowdown))

@@ -10,8 +10,8 @@ from typing import Literal
 import numpy as np
 
 from loopmonitor import Chart, Heatmap, Panel, Series, Table
-from loopmonitor.control import PID, Model, robust_performance
-from loopmonitor_fuzzy._plan import Breakpoints, Plan, Point, Terms, true_ms
+from loopmonitor.control import PID, Model, margins, robust_performance
+from loopmonitor_fuzzy._plan import Breakpoints, Plan, Point, Terms
 
 #: Charts stop here; an unstable loop is drawn at this height.
 _TOP_MS = 4.0
@@ -44,7 +44,13 @@ def breakpoint_table(plan: Plan, table: Breakpoints) -> Table:
         process = [_figures(value) for value in (model.gain, sum(model.lags_s), model.dead_time_s)]
         note = "extrapolated" if plan.extrapolated(node) else ""
         rows.append(
-            [*plan.shown(node), *_typed(plan.terms, pid), round(true_ms(model, pid), 2), *process, note]
+            [
+                *plan.shown(node),
+                *_typed(plan.terms, pid),
+                round(margins(model, pid).stable_ms, 2),
+                *process,
+                note,
+            ]
         )
     columns = [
         *plan.names,
@@ -98,9 +104,9 @@ def _choices(plan: Plan) -> list[_Choice]:
     now, single = plan.terms.current, plan.safest.pid
     choices: list[_Choice] = []
     if now:
-        choices.append(("Fixed, now", "current", lambda _, model: true_ms(model, now)))
+        choices.append(("Fixed, now", "current", lambda _, model: margins(model, now).stable_ms))
     if single:
-        choices.append(("Safest single setting", "guide", lambda _, model: true_ms(model, single)))
+        choices.append(("Safest single setting", "guide", lambda _, model: margins(model, single).stable_ms))
     if plan.table:
         choices.append(("Scheduled", "suggested", plan.table.ms))
     return choices

@@ -37,12 +37,6 @@ MOST_VARIABLES = max(_MOST_BREAKPOINTS)
 _SAG = 1.15
 
 
-def true_ms(model: Model, pid: PID) -> float:
-    """Ms, or infinity for an unstable loop, whose peak says nothing."""
-    found = margins(model, pid)
-    return found.ms if found.stable else math.inf
-
-
 @dataclass(frozen=True)
 class Terms:
     """How to tune a local model, and how the control system takes the settings.
@@ -102,7 +96,7 @@ class Breakpoints:
         return typed, PID(kc, ti_s or None, td_s, self.terms.system.derivative_filter)
 
     def ms(self, at: Point, model: Model) -> float:
-        return max(true_ms(model, pid) for pid in set(self.between(at)))
+        return max(margins(model, pid).stable_ms for pid in set(self.between(at)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +137,7 @@ class Plan:
             return None, math.inf, f"No table is given: {error}."
         points = [*(() if self.labels else _probes(table.axes)), *map(tuple, self.schedule.points.tolist())]
         models = {point: self.schedule.model(point) for point in points}
-        at_nodes = max(true_ms(models[node], pid) for node, pid in table.settings.items())
+        at_nodes = max(margins(models[node], pid).stable_ms for node, pid in table.settings.items())
         if math.isinf(at_nodes):
             return None, math.inf, "No table is given: the settings are unstable at a breakpoint."
         for _ in range(12):
@@ -247,7 +241,7 @@ def _refined(schedule: ModelSchedule, terms: Terms, split: bool) -> Breakpoints:
             if node not in settings:
                 model = schedule.model(node)
                 settings[node] = terms.tune(model)
-                peaks[node] = true_ms(model, settings[node])
+                peaks[node] = margins(model, settings[node]).stable_ms
         table = Breakpoints(tuple(axes), {node: settings[node] for node in nodes}, terms)
         for i, axis in enumerate(table.axes):
             if split and len(axis) < most:

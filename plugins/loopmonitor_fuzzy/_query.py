@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from loopmonitor import Document, InputError, Plugins, atomic_write, write_document
-from loopmonitor.control import PID, RULES, SYSTEMS, Model, TuningRule, tuning_json
+from loopmonitor.control import PID, RULES, SYSTEMS, Model, TuningRule, margins, tuning_json
 from loopmonitor.exports import ReadOptions
 from loopmonitor_fuzzy._file import read_local_models
 from loopmonitor_fuzzy._panels import breakpoint_table, chart_panels, table_panel, typed_text
-from loopmonitor_fuzzy._plan import FRAGILE_MS, Plan, Point, Terms, true_ms
+from loopmonitor_fuzzy._plan import FRAGILE_MS, Plan, Point, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,8 @@ class Answer:
         lines = [f"From {len(plan.schedule.models)} local model{'s' * (len(plan.schedule.models) > 1)}."]
         if self.at and self.model:
             lines.append(f"At {plan.where(self.at)} the process is {self.model}.")
-            if self.pid and (ms := true_ms(self.model, self.pid)) < math.inf:
+            if self.pid:
+                ms = margins(self.model, self.pid).stable_ms
                 lines.append(f"Its settings are {typed_text(plan.terms, self.pid)}, with Ms {ms:.2f}.")
             lines += [self.reason] if self.reason else []
         if charts:
@@ -67,7 +68,7 @@ def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any], plugins: 
     schedule, at = local.schedule, local.at
     plan, warnings = Plan(local.variables, schedule, terms), list(local.warnings)
     if terms.current:
-        peaks = [true_ms(model, terms.current) for model in schedule.models]
+        peaks = [margins(model, terms.current).stable_ms for model in schedule.models]
         worst = schedule.points[peaks.index(max(peaks))].tolist()
         warnings += _judged("Today's settings are", max(peaks), plan.where(worst))
     if at is None:
@@ -87,7 +88,11 @@ def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any], plugins: 
         if terms.rule:
             raise InputError(f"--rule {terms.rule.name} does not apply: {error}") from None
         return Answer(plan, warnings, at, model, reason=f"No settings are suggested: {error}.")
-    warnings += _judged("These settings are", true_ms(model, pid), plan.where(at), flags["ms"])
+    ms = margins(model, pid).stable_ms
+    if math.isinf(ms):
+        way = "the blend of the local settings" if flags["blend"] == "settings" else "the rule's answer"
+        return Answer(plan, warnings, at, model, reason=f"No settings are suggested: {way} is unstable here.")
+    warnings += _judged("These settings are", ms, plan.where(at), flags["ms"])
     return Answer(plan, warnings, at, model, pid)
 
 
@@ -127,9 +132,10 @@ def _rule(name: str, plugins: Plugins) -> TuningRule | None:
         rule for rule in (*RULES, *plugins.collect("register_tuning_rules")) if isinstance(rule, TuningRule)
     ]
     names = dict.fromkeys(["least-iae", *(rule.name.lower() for rule in rules)])
-    if name.lower() not in names:
+    wanted = name.lower() if name.lower() in names else name.lower().replace("_", "-")
+    if wanted not in names:
         raise InputError(f"--rule: unknown rule {name!r}; choose from {', '.join(names)}")
-    return next((rule for rule in rules if rule.name.lower() == name.lower()), None)
+    return next((rule for rule in rules if rule.name.lower() == wanted), None)
 
 
 def _current(flags: Mapping[str, Any]) -> PID | None:

@@ -76,11 +76,28 @@ def find_trend(
     return best
 
 
+def by_tag(visits: Sequence[Visit]) -> list[list[Visit]]:
+    """The visits at each level of the first extra tag that has several; empty if none has."""
+    for name in _tags(visits):
+        seen = [visit for visit in visits if name in visit.at]
+        column = [visit.at[name] for visit in seen]
+        if not isinstance(column[0], str):
+            column = _levels(np.array(column), 3, 0.0).tolist()
+        levels = dict.fromkeys(column)
+        if 1 < len(levels) <= _MOST_GRADES:
+            return [[v for v, at in zip(seen, column, strict=True) if at == level] for level in levels]
+    return []
+
+
+def _tags(visits: Sequence[Visit]) -> list[str]:
+    return sorted({name for visit in visits for name in visit.at} - {"op", "sp"})
+
+
 def _candidates(visits: Sequence[Visit], settings: FuzzySettings) -> list[tuple[str, ...]]:
     """In order of preference: a tag was configured for a reason, and OP is where a valve's gain lies."""
     if settings.variables:
         return [tuple(dict.fromkeys(settings.variables))]
-    tags = sorted({name for visit in visits for name in visit.at} - {"op", "sp"})
+    tags = _tags(visits)
     return [*((name,) for name in (*tags, "op", "sp")), *itertools.combinations([*tags[:4], "op"], 2)]
 
 

@@ -58,9 +58,10 @@ def through_valve_curve(loop: LoopData, shared: Mapping[str, Any]) -> Mapping[st
         if not found.local_models:
             return None
         model = found.model or typical([part.model for part in found.local_models])
-    if found is None or _log_gains([part.model for part in found.local_models], loop).std() > max(
-        0.8 * scatter.std(), 0.1
-    ):
+    if found is None:
+        return None
+    left = _log_gains([part.model for part in found.local_models], loop)
+    if _spread(left) > max(0.8 * _spread(scatter), 0.1):
         return None
     local = _local_models(loop, travel, found, used, used_error)
     return {"local_models": local, "plausible": found.plausible}
@@ -74,6 +75,12 @@ def _is_long(op: Floats, part: slice, least: float) -> bool:
 def _log_gains(models: Sequence[Model], loop: LoopData) -> Floats:
     w = crossover(models[0], loop.step_s)
     return np.log([magnitude(model, w) for model in models])
+
+
+def _spread(values: Floats) -> float:
+    """The standard deviation; of six or more, without the furthest, as one stretch may be badly fitted."""
+    nearest_first = values[np.abs(values - np.median(values)).argsort()]
+    return float(nearest_first[: values.size - (values.size >= 6)].std())
 
 
 def _flow(travel: Floats, curvature: float) -> Floats:

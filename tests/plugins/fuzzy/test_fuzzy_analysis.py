@@ -1,8 +1,10 @@
 import json
-import math
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from loopmonitor import Chart, Table
@@ -39,11 +41,6 @@ def nonlinear(result):
     return next((finding for finding in result.findings if finding.code == "nonlinear_gain"), None)
 
 
-def true_ms(model, pid):
-    found = margins(model, pid)
-    return found.ms if found.stable else math.inf
-
-
 def scheduled(schedule, at):
     x = [point["at"] for point in schedule["points"]]
     return PID(
@@ -62,8 +59,8 @@ def test_an_equal_percentage_valve_gets_a_safe_schedule(seed, small_steps):
     assert schedule["variable"] == "op"
     for op in np.linspace(33, 67, 12):
         truth = replace(case.loop.model, gain=case.loop.model.gain * 50 ** ((op - 50) / 100))
-        assert 1.05 < true_ms(truth, scheduled(schedule, op)) <= 2
-        assert true_ms(truth, PID.from_json(result.results["tuning"])) <= 2
+        assert 1.05 < margins(truth, scheduled(schedule, op)).stable_ms <= 2
+        assert margins(truth, PID.from_json(result.results["tuning"])).stable_ms <= 2
 
 
 @pytest.mark.parametrize("band_pct", [0, 1.5])
@@ -81,6 +78,14 @@ def by_rate():
     return joined([stay(model, TIGHT, seed=i) for i, model in enumerate(models)], rate=(100, 50, 25)), models
 
 
+@pytest.mark.parametrize("curve", ["square root", "1 / throughput"])
+def test_a_curve_that_is_not_exponential_gets_a_safe_schedule(curve):
+    benchmark = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "scheduling.py"))
+    loop, truth = benchmark["behind_curve"](curve, 0)
+    schedule = analyse(loop).results["schedule"]
+    assert max(margins(model, scheduled(schedule, at["op"])).stable_ms for model, at in truth) <= 2
+
+
 def test_a_configured_tag_explains_what_op_cannot():
     loop, models = by_rate()
     result = analyse(loop, charts=True)
@@ -88,7 +93,7 @@ def test_a_configured_tag_explains_what_op_cannot():
     assert finding.evidence["gain_ratio"] == pytest.approx(4, rel=0.1)
     assert "oscillatory at rate = 25" in finding.summary
     for rate, model in zip((100, 50, 25), models, strict=True):
-        assert 1.25 < true_ms(model, scheduled(schedule, rate)) <= 1.65
+        assert 1.25 < margins(model, scheduled(schedule, rate)).stable_ms <= 1.65
     titles = [
         item.title for panel in finding.panels for item in panel.items if isinstance(item, Chart | Table)
     ]
@@ -107,7 +112,7 @@ def test_a_dead_time_that_grows_at_turndown():
     models = [Model(1, [30], delay) for delay in (6, 24)]
     result = analyse(joined([stay(model, seed=i) for i, model in enumerate(models)], rate=(100, 25)))
     assert nonlinear(result).summary.startswith("Dead time changes")
-    assert true_ms(models[1], scheduled(result.results["schedule"], 25)) <= 1.65
+    assert margins(models[1], scheduled(result.results["schedule"], 25)).stable_ms <= 1.65
 
 
 def test_two_tags_give_a_grid():
@@ -154,17 +159,33 @@ def test_days_add_up_and_an_unsafe_suggestion_does_not_stand():
     tuesday = joined([stay(weak, slow, op=30, seed=1)], DAY_ZERO + 24 * HOUR)
     alone = analyse(tuesday, charts=True)
     assert nonlinear(monday) is nonlinear(alone) is None
-    assert true_ms(strong, PID.from_json(alone.results["tuning"])) > 3
+    assert margins(strong, PID.from_json(alone.results["tuning"])).stable_ms > 3
 
     together = analyse(tuesday, earlier=kept(monday), charts=True)
     assert together.diagnosis == "nonlinear_gain"
-    assert true_ms(strong, PID.from_json(together.results["tuning"])) <= 1.65
+    assert margins(strong, PID.from_json(together.results["tuning"])).stable_ms <= 1.65
     shown = [
         "Controller settings" in [panel.title for panel in result.panels] for result in (alone, together)
     ]
     assert shown == [True, False]
     assert not any(finding.code.endswith("_tuning") for finding in together.findings)
     assert nonlinear(analyse(tuesday, FuzzySettings(max_age_days=0.5), earlier=kept(monday))) is None
+
+
+def test_days_add_up_through_the_store(cli, tmp_path):
+    midnight = pd.Timestamp.now("UTC").floor("D")
+    days = []
+    for ago, gain, op in ((3, 2.4, 70), (2, 0.6, 30)):
+        frame = stay(Model(gain, [30], 6), PID(0.7, 30), op=op, seed=ago).to_frame("PIC1")
+        days.append(frame.set_axis(frame.index - frame.index[0] + midnight - pd.Timedelta(days=ago, hours=2)))
+    pd.concat(days).to_csv(tmp_path / "history.csv")
+    (tmp_path / "plant.toml").write_text(
+        '[sources.files]\nconnector = "csv"\npath = "history.csv"\n'
+        '[jobs.daily]\ncron = "0 0 * * *"\nwindow = "2h"\n',
+        encoding="utf-8",
+    )
+    cli("backfill", "plant.toml", "--periods", 5)
+    assert "Gain changes" in cli("history", "plant.toml", "PIC1").stdout
 
 
 def test_a_stretch_in_two_windows_counts_once():

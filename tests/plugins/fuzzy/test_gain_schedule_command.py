@@ -46,6 +46,20 @@ def test_blending_the_settings_is_an_option_and_is_judged(run):
     assert "fragile" in result.stderr
 
 
+def test_a_blend_of_settings_that_is_unstable_is_withheld(run):
+    wide = "rate,gain,lag_s,dead_time_s\n0,30,40,10\n100,1,40,10\n"
+    result = run(wide, "--at", "rate=50", "--blend", "settings", "--json").json
+    assert result["tuning"] is None
+    assert "unstable" in result["reason"]
+
+
+def test_pairs_may_be_joined_by_commas(run):
+    assert (
+        run(CORNERS, "--at", "x1=2,x2=1", "--json").json
+        == run(CORNERS, "--at", "x1=2", "x2=1", "--json").json
+    )
+
+
 def test_two_variables_with_a_missing_corner_and_the_books_rule(run):
     result = run(CORNERS, "--at", "x1=2", "x2=2", "--rule", "shen-yu", "--json").json
     gain, delay = 7 / 3, 4 / 3
