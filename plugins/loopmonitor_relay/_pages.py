@@ -174,6 +174,10 @@ def _settings(test: RelayTest) -> list[str | Table]:
             figures = (found.ms, found.gain_margin, found.phase_margin_deg)
             shown = [round(x, 2) if found.stable and math.isfinite(x) else None for x in figures]
             rows.append([label if found.stable else f"{label}: unstable", pid.kc, pid.ti_s, pid.td_s, *shown])
-    words = "Standard form, with Kc in OP units per PV unit. A suggestion is checked against model error."
+    action = "reverse (OP falls as PV rises)" if test.model.gain > 0 else "direct (OP rises as PV rises)"
+    words = (
+        f"Standard form, with Kc in OP units per PV unit. The controller's action must be {action}. "
+        "A suggestion is checked against model error."
+    )
     columns = ["Settings", "Kc", "Ti (s)", "Td (s)", "Ms", "Gain margin", "Phase margin"]
     return [words, Table("", columns, rows)] if rows else ["No safe settings can be given."]
