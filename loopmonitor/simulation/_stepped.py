@@ -62,7 +62,7 @@ class SteppedLoop:
         def series(signal: Signal) -> Iterator[float]:
             if isinstance(signal, (int, float)):
                 return repeat(float(signal))
-            return _again(evaluate(signal, scan_s * np.arange(_HORIZON), rng))
+            return _again(evaluate(signal, scan_s * np.arange(_HORIZON, dtype=float), rng))
 
         self._setpoints, self._loads = series(loop.setpoint), series(loop.load)
         self._disturbances, self._manuals = series(loop.disturbance), series(loop.manual)

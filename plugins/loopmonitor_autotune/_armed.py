@@ -58,8 +58,9 @@ def run_armed(
         tell = stack.enter_context(_teller())
 
         def keep(campaign: Campaign) -> None:
-            tell(campaign.steps[-1].experiment.handback.message).result()
+            told = tell(campaign.steps[-1].experiment.handback.message)
             save_recordings(campaign, folder)
+            told.result()
 
         bench = Bench(targets, lives, journal, tell)
         campaign = run_campaign(bench, _Prompts(config, lives), monitor, keep)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from loopmonitor import LiveLoop, SourceError
-from loopmonitor.control import PID, RelayTest, RelayTestError, analyse_relay_test
+from loopmonitor.control import PID, RelayTest, analyse_relay_test
 from loopmonitor_autotune._hold import Abort, Handback
 from loopmonitor_autotune._journal import Journal
 from loopmonitor_autotune._procedure import Procedure
@@ -92,7 +92,7 @@ def _analysed(found: Experiment, monitor: PID | None) -> Experiment:
     recording, name = found.recording, found.target.name
     # The long biases of the gain matrix would crowd the other stages out of the fit.
     biases = [row for stage, row in recording.stages if stage == "input bias"]
-    rows = slice(biases[0] if len(biases) > 1 else None)
+    rows = slice(recording.first_row, biases[0] if len(biases) > 1 else None)
     try:
         test = analyse_relay_test(
             recording.t[rows],
@@ -101,6 +101,6 @@ def _analysed(found: Experiment, monitor: PID | None) -> Experiment:
             relay=recording.relay[rows] if monitor else None,
             pid=monitor,
         )
-    except RelayTestError as error:
+    except ValueError as error:
         return replace(found, reason=f"the recording could not be analysed: {error}")
     return replace(found, test=test)

@@ -150,8 +150,8 @@ class Hold:
         now = self._live.read()
         was_manual = self._is_manual(original.mode)
         mode_back = mode_text(now.mode) == mode_text(original.mode)
-        if mode_back and (progress.op_back if was_manual else progress.mode_attempts):
-            op = f"OP {original.op:.4g}" if progress.op_back or not self.in_manual else "but not OP"
+        if mode_back and (progress.op_back if was_manual else progress.mode_sent):
+            op = f"OP {original.op:.4g}" if progress.op_back else "with OP left to the controller"
             return Handback("restored", f"{self.target.name} is back: mode {mode_text(now.mode)}, {op}.")
         self.in_manual = self.in_manual or self._granted(now)
         if stranger := self._stranger(now):
@@ -160,7 +160,7 @@ class Hold:
 
         patience_s = min(self.target.stale_s, self.target.settings.restore_s / 3)
         waiting = time.monotonic() - progress.sent_at < patience_s
-        if self.in_manual and not progress.op_back and not progress.mode_attempts:
+        if self.in_manual and not progress.op_back and not progress.mode_sent:
             if progress.op_sent and self._near(now.op, self.op):
                 progress.op_back, waiting = True, False
             elif not progress.op_sent and progress.op_attempts < _OP_ATTEMPTS:
@@ -171,9 +171,8 @@ class Hold:
                 progress.op_sent, progress.sent_at = True, time.monotonic()
                 return None
         if not was_manual and not waiting:
-            progress.mode_attempts += 1
+            progress.mode_sent, progress.sent_at = True, time.monotonic()
             self._write(original.mode_tag, original.mode, "restore")
-            progress.sent_at = time.monotonic()
         return None
 
     def _granted(self, now: Reading) -> bool:
@@ -239,6 +238,6 @@ class _Progress:
     op_attempts: int = 0
     op_sent: bool = False
     op_back: bool = False
-    mode_attempts: int = 0
+    mode_sent: bool = False
     sent_at: float = -math.inf
     problem: str = "OP and the mode were written but not read back"

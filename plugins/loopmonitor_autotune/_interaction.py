@@ -73,7 +73,7 @@ def interaction_from(loops: Sequence[str], pv_shifts: Floats, op_shifts: Floats)
     Each argument has a row for each test. None if the tests did not move the loops independently.
     """
     try:
-        gains = np.linalg.solve(op_shifts, pv_shifts).T
+        gains = np.linalg.solve(op_shifts, pv_shifts).T.astype(float)
         usable = np.isfinite(np.linalg.inv(gains)).all() and np.diag(gains).all()
     except np.linalg.LinAlgError:
         return None

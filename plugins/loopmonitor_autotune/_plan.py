@@ -81,9 +81,7 @@ def plan_panel(targets: Sequence[Target], monitoring: bool) -> Panel:
     table = Table("", ["Loop", "First height", "OP limits", "PV band", "Time limit", "Tags written"], rows)
     items: list[str | Table] = [f"{i}. {stage}" for i, stage in enumerate(_stages(monitoring), 1)]
     items += [_SEVERAL] if len(targets) > 1 else []
-    items.append(
-        "The relay may grow to twice its first height or a little more, and shift, within the OP limits."
-    )
+    items.append("The relay may grow to 2.5 times its first height, and shift, within the OP limits.")
     if unwatched := [target.name for target in targets if not target.settings.heartbeat_tag]:
         items.append(
             f"No heartbeat_tag is set for {', '.join(unwatched)}: if this computer or the network dies, the "

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -22,6 +23,8 @@ from loopmonitor_autotune._rig import Rig
 _HYSTERESIS = 2.0
 #: The second height over the first.
 _SECOND_HEIGHT = 1.6
+#: The relay never outgrows its configured height by more.
+_TALLEST = 2.5
 #: The share of the room in the PV band that a cycle is meant to use.
 _USE_OF_ROOM = 0.6
 #: Successive cycles that agree this well have settled.
@@ -45,6 +48,7 @@ class Procedure:
         self._halves: list[float] = []
         self._cycles: list[Cycle] = []
         self._noise = self._room = math.nan
+        self._watched: list[tuple[list[float], float, float]] = []
         self._relay = Relay(1.0, math.nan, math.nan, math.nan, 0.0)
         self.shift: tuple[Floats, Floats] | None = None
         """How the mean PV and the mean OP of each loop of the group moved between two input biases."""
@@ -118,14 +122,28 @@ class Procedure:
                 window = slice(min(int(np.searchsorted(t, t[-1] - target.steady_s)), len(t) - 20), None)
                 problem = self._unsteady(window)
         level, centre = fmean(self._pv[window]), fmean(self._op[window])
-        self._noise = trend(np.array(t[window]), np.array(self._pv[window]))[1]
+        pv = np.array(self._pv[window])
+        # Noise may be filtered, but a scatter far beyond that from sample to sample is the tail of an upset.
+        self._noise = min(trend(np.array(t[window]), pv)[1], 3 * float(np.std(np.diff(pv))))
         self._room = min(level - target.pv_band[0], target.pv_band[1] - level)
         op_room = min(centre - target.op_limits[0], target.op_limits[1] - centre)
         height = min(target.height, 0.999 * op_room)
         if height < 4 * target.op_tolerance:
             raise Abort("op_limit", f"OP rests at {centre:.4g}, too near its limits to swing both ways")
         self._relay = Relay(target.sign or 1.0, level, centre, height, _HYSTERESIS * self._noise)
+        for other in (member for member in rig.group if member is not target):
+            for column, (low, high) in (
+                (self._recording.pv[other.name], other.pv_band),
+                (self._recording.op[other.name], other.op_limits),
+            ):
+                rest = fmean(column[window])
+                self._watched.append((column, rest, max(min(rest - low, high - rest), 1e-9)))
         rig.take()
+        # The analysis needs a lead-in with a still OP, lest the controller's moves pass for the relay's.
+        self._recording.first_row, until = len(t) - 1, t[-1] + target.steady_s / 3
+        while t[-1] < until:
+            rig.move(centre)
+            rig.scan()
 
     def _check_mode(self, mode: float | str) -> None:
         live, manual = self._rig.live, self._target.settings.manual_value
@@ -179,8 +197,8 @@ class Procedure:
                     "wrong_way", f"PV {'rose' if moved > 0 else 'fell'} when OP rose, against its sign"
                 )
             if waited:
-                taller = min(_SECOND_HEIGHT * relay.height, self._op_room())
-                if taller < 1.1 * relay.height or relay.height > 2 * self._target.height:
+                taller = min(_SECOND_HEIGHT * relay.height, self._tallest())
+                if taller < 1.1 * relay.height:
                     raise Abort("no_response", f"PV did not answer a move of {relay.height:.3g} in OP")
                 relay.height, raised = taller, self._recording.t[-1]
             before = moved
@@ -188,9 +206,10 @@ class Procedure:
         self._halves.append(self._recording.t[-1] - began)
         move()
 
-    def _op_room(self) -> float:
+    def _tallest(self) -> float:
         low, high = self._target.op_limits
-        return 0.999 * min(self._relay.centre - low, high - self._relay.centre)
+        room = 0.999 * min(self._relay.centre - low, high - self._relay.centre)
+        return min(room, _TALLEST * self._target.height)
 
     def _spare_room(self) -> float:
         return max((_USE_OF_ROOM + 0.15) * self._room - self._cycles[-1].peak, 0.0)
@@ -213,17 +232,21 @@ class Procedure:
     def _half_cycle(self, patience: float = 3.0) -> None:
         rig, relay, t = self._rig, self._relay, self._recording.t
         began, side = t[-1], relay.side
-        usual = max(*self._halves[-4:], 5 * self._target.settings.sample_time_s)
-        overdue = began + patience * usual
+        usual = max(float(np.quantile(self._halves, 0.75)), 5 * self._target.settings.sample_time_s)
+        (low, high), pushed = self._target.pv_band, began
         while relay.side == side:
-            rig.move(relay.output(rig.scan().pv))
-            if relay.side == side and t[-1] > overdue:
-                # A load has outgrown the relay, or the slope is too low to keep the cycle alive.
-                overdue = t[-1] + usual
-                if relay.slope:
-                    relay.slope *= 1.5
-                if not self._recentre(side * relay.height / 2) and t[-1] > began + 4 * patience * usual:
-                    raise Abort("op_limit", "the relay has stalled, and op_limits let it push no further")
+            pv = rig.scan().pv
+            rig.move(relay.output(pv))
+            losing = relay.sign * (relay.level - pv) * side > 0 and min(pv - low, high - pv) < self._room / 2
+            overdue = t[-1] > max(began + (1.5 if losing else patience) * usual, pushed + usual)
+            if relay.side != side or not overdue:
+                continue
+            pushed = t[-1]
+            if relay.slope:
+                relay.slope = None  # the cycle has died
+            # Otherwise a load has outgrown the relay.
+            elif not self._recentre(side * relay.height / 2) and t[-1] > began + 4 * patience * usual:
+                raise Abort("op_limit", "the relay has stalled, and op_limits let it push no further")
         self._halves.append(min(t[-1] - began, 2 * usual))
 
     def _cycle(self, patience: float = 3.0) -> Cycle:
@@ -231,7 +254,10 @@ class Procedure:
         self._half_cycle(patience)
         self._half_cycle(patience)
         t, pv, op = (np.array(x[start:]) for x in (self._recording.t, self._pv, self._op))
-        self._cycles.append(read_cycle(t, pv[:-1], op[:-1], self._relay.level))
+        cycle = read_cycle(t, pv[:-1], op[:-1], self._relay.level)
+        # The other loops have limits too, and whichever is nearest to one holds the relay back.
+        used = (max(abs(x - rest) for x in column[start:]) / room for column, rest, room in self._watched)
+        self._cycles.append(replace(cycle, peak=max(cycle.peak, self._room * max(used, default=0.0))))
         return self._cycles[-1]
 
     def _settle(self, *, required: bool = False, rebias: bool = True) -> list[Cycle]:
@@ -283,7 +309,7 @@ class Procedure:
         before = relay.height
         # Behind a dead band the amplitude grows faster than the height: allow for one of half the swing.
         fits = (1 + _USE_OF_ROOM * self._room / max(cycle.peak for cycle in first)) / 2
-        ratio = min(_SECOND_HEIGHT, fits, self._op_room() / before)
+        ratio = min(_SECOND_HEIGHT, fits, self._tallest() / before)
         relay.height *= ratio if ratio > 1.25 else 0.75
         self._begin("second height", f"{relay.height:.3g}, to find the valve's dead band")
         height = relay.height

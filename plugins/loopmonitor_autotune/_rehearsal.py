@@ -113,7 +113,7 @@ def _guesses(target: Target, loop: Loop, several: bool) -> dict[str, Any]:
     period_s = point.period_s if point else 8 * settings.sample_time_s
     room = 6 * (cycle.amplitude if cycle else abs(model.gain) * height) + 15 * loop.sensor.noise
     if several and not model.integrating:
-        room = max(room, height * sum(abs(path.gain) for path in (model, *settings.couplings.values())))
+        room = max(room, height * (abs(model.gain) + sum(abs(c.gain) for c in settings.couplings.values())))
     wanted = {
         "op_limits": (loop.op - 3 * height, loop.op + 3 * height),
         "pv_band": (loop.pv - room, loop.pv + room),

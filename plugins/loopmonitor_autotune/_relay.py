@@ -34,6 +34,7 @@ class Relay:
     slope: float | None = None
     side: float = 1.0
     _passed: float = 0.0
+    _ramping: bool = False
 
     @property
     def reach(self) -> float:
@@ -41,18 +42,21 @@ class Relay:
 
     def output(self, pv: float) -> float:
         error = self.sign * (self.level - pv)
-        if self.slope is None:
-            if error * self.side < -self.hysteresis:
-                self.side = -self.side
-            self._passed = self.side * self.height
-        else:
+        # The ramp starts from a saturated output, so that the change of relay makes no jump.
+        saturated = self.slope is not None and self.slope * error * self.side >= self.height
+        self._ramping = self.slope is not None and (self._ramping or saturated)
+        if self.slope is not None and self._ramping:
+            self._passed = min(max(self._passed, -self.height), self.height)
             wanted = min(max(self.slope * error, -self.height), self.height)
             # The ramp is a ratchet, or noise would throw the valve across its dead band at every scan.
-            retreat = (self._passed - wanted) * self.side
-            if retreat > self.slope * self.hysteresis and self._passed * self.side > 0.3 * self.height:
+            if (self._passed - wanted) * self.side > min(2 * self.slope * self.hysteresis, self.height):
                 self.side = -self.side
             if (wanted - self._passed) * self.side > 0:
                 self._passed = wanted
+        else:
+            if error * self.side < -self.hysteresis:
+                self.side = -self.side
+            self._passed = self.side * self.height
         return self.centre + self._passed + self.side * self.dead_band / 2
 
 

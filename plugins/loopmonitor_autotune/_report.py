@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +45,10 @@ def settings_text(config: Config, target: Target, pid: PID) -> str:
 def summary(campaign: Campaign) -> str:
     last, count = campaign.steps[-1].experiment, len(campaign.steps)
     name = last.target.name
-    entered = " Settings entered between the tests were provisional: put the earlier ones back." * (count > 1)
+    entered = " The settings entered so far were provisional: put the earlier ones back." * campaign.entered
     if campaign.status == "done":
         if count > 1:
-            return (
-                f"The settings converged in {count} tests. They are suggestions: no controller was changed."
-            )
+            return f"The settings converged in {count} tests. If you accept them, enter them yourself."
         assert last.test
         point = last.test.ultimate
         shape = f" The cycle's shape is {last.test.shape.to_json()['shape']}." if last.test.shape else ""
@@ -102,6 +101,7 @@ def campaign_json(campaign: Campaign) -> dict[str, Any]:
         "status": campaign.status,
         "tests": tests,
         "tuning": {name: _tuning(step) for name, step in campaign.suggestions.items()},
+        "ms_together": campaign.ms_together if campaign.suggestions else {},
         "interaction": interaction
         and {
             "loops": list(interaction.loops),
@@ -120,7 +120,7 @@ def result_panels(config: Config, campaign: Campaign) -> list[Panel]:
     rows: list[list[str | float | None]] = []
     for name, step in campaign.suggestions.items():
         assert step.pid and step.experiment.test
-        ms = margins(step.experiment.test.model, step.pid).ms
+        ms = campaign.ms_together.get(name) or margins(step.experiment.test.model, step.pid).ms
         rows.append([name, settings_text(config, step.experiment.target, step.pid), step.rule, round(ms, 2)])
     if rows:
         panels.append(Panel("Suggested settings", [Table("", ["Loop", "Settings", "Rule", "Ms"], rows)]))
@@ -188,7 +188,8 @@ def save_recordings(campaign: Campaign, folder: Path) -> None:
         }
         columns |= {"relay": recording.relay} if found.monitoring else {}
         rows = (",".join(f"{value:.9g}" for value in row) for row in zip(*columns.values(), strict=True))
-        atomic_write(folder / _file_name(number, found), "\n".join([",".join(columns), *rows, ""]))
+        lines = [",".join(columns), *islice(rows, recording.first_row, None), ""]
+        atomic_write(folder / _file_name(number, found), "\n".join(lines))
 
 
 def save_report(config: Config, document: Document, folder: Path) -> Path:

@@ -26,6 +26,8 @@ class Recording:
     relay: list[float] = field(default_factory=list)
     stages: list[tuple[str, int]] = field(default_factory=list)
     """Each stage of the procedure, with its first row."""
+    first_row: int = 0
+    """Where the loop went into manual, and the test proper begins."""
 
 
 class Rig:

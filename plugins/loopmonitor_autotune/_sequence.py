@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, cycle, islice
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from loopmonitor.control import PID, RelayTest, checked_tuning
 from loopmonitor_autotune._experiment import Bench, Experiment, run_experiment
 from loopmonitor_autotune._interaction import Interaction, interaction_from
 from loopmonitor_autotune._target import Target
+from loopmonitor_autotune._together import fit_paths
 
 #: A test stands while the other loops' settings stay within this ratio of what they were during it.
 _CONVERGED = 1.15
@@ -41,8 +42,12 @@ class Campaign:
 
     steps: list[Step] = field(default_factory=list)
     status: str = "done"
+    entered: bool = False
+    """Provisional settings have gone into a controller."""
     interaction: Interaction | None = None
     warnings: list[str] = field(default_factory=list)
+    ms_together: dict[str, float] = field(default_factory=dict)
+    """Of several loops, each one's Ms with the others closed."""
 
     @property
     def suggestions(self) -> dict[str, Step]:
@@ -71,13 +76,16 @@ def run_campaign(
             return campaign
         gain_matrix = len(others) > 1 and not target.is_level and target.name not in settings
         experiment = run_experiment(bench, target, monitor=monitor, gain_matrix=gain_matrix)
-        step = _design(experiment, interacting=len(others) > 1 and not target.is_level)
+        step = _design(experiment, bool(settings), interacting=len(others) > 1 and not target.is_level)
         campaign.steps.append(step)
         campaign.warnings += experiment.warnings
         keep(campaign)
         if gain_matrix and not experiment.abort and len(campaign.steps) == len(targets):
             _measure_interaction(campaign, bench)
-        if (status := _trouble(campaign, settings)) or step.pid is None:
+        status = _trouble(campaign, settings)
+        if not status and settings.keys() - {target.name}:
+            step = campaign.steps[-1] = _checked_together(campaign, settings)
+        if status or step.pid is None:
             campaign.status = status or "failed"
             return campaign
         tested_with[target.name] = dict(settings)
@@ -87,6 +95,7 @@ def run_campaign(
         if not engineer.has_entered(target, step.pid):
             campaign.status = "declined"
             return campaign
+        campaign.entered = True
     campaign.status = "not_converged"
     return campaign
 
@@ -103,18 +112,39 @@ def _alike(a: PID, b: PID) -> bool:
     return all(1 / _CONVERGED < ratio < _CONVERGED for ratio in ratios)
 
 
-def _design(experiment: Experiment, *, interacting: bool) -> Step:
+def _design(experiment: Experiment, beside_others: bool, *, interacting: bool) -> Step:
     test = experiment.test
     if test is None:
         return Step(experiment)
-    return Step(experiment, *_shen_yu(test)) if interacting else Step(experiment, test.tuning, test.rule)
+    return (
+        Step(experiment, *_shen_yu(test, beside_others))
+        if interacting
+        else Step(experiment, test.tuning, test.rule)
+    )
 
 
-def _shen_yu(test: RelayTest) -> tuple[PID | None, str]:
+def _shen_yu(test: RelayTest, beside_others: bool) -> tuple[PID | None, str]:
     """Ku / 3 and 2 Pu (Yu 6.19 and 6.20), checked on the process as it is with the other loops closed."""
     rule = PID(test.ultimate.gain / 3, 2 * test.ultimate.period_s)
-    checked = checked_tuning(test.model, rule, test.plausible)
+    # Closed loops nearby can make a stable process fit as unstable; the check of all together then decides.
+    unstable = test.model.unstable_lag_s and beside_others
+    checked = rule if unstable else checked_tuning(test.model, rule, test.plausible)
     return checked, "shen-yu" if checked == rule else "shen-yu-detuned"
+
+
+def _checked_together(campaign: Campaign, settings: Mapping[str, PID]) -> Step:
+    step = campaign.steps[-1]
+    if step.pid is None:
+        return step
+    name, paths = step.experiment.target.name, fit_paths([step.experiment for step in campaign.steps])
+    pid = paths.detuned(name, step.pid, settings)
+    if pid:
+        campaign.ms_together = paths.peaks({**settings, name: pid})
+    return (
+        step
+        if pid == step.pid
+        else replace(step, pid=pid, rule=f"{step.rule.removesuffix('-detuned')}-detuned")
+    )
 
 
 def _measure_interaction(campaign: Campaign, bench: Bench) -> None:

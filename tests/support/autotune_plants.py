@@ -5,6 +5,7 @@ import tomli_w
 
 from loopmonitor.control import Model
 
+W = np.geomspace(1e-6, 1e4, 40_000)
 # A row for each PV and a column for each OP. The book's minutes are taken as seconds.
 WOOD_BERRY = [
     [Model(12.8, [16.7], 1), Model(-18.9, [21], 3)],
@@ -30,10 +31,22 @@ def matrix_toml(path, matrix, **settings):
     for i, (name, row) in enumerate(zip(names, matrix, strict=True)):
         couplings = {other: model.to_json() for other, model in zip(names, row, strict=True) if other != name}
         table = {"model": row[i].to_json(), "couplings": couplings, **settings}
-        loops[name] = {"pv": f"{name}.PV", "op": f"{name}.OP", "autotune": table}
+        loops[name] = {"pv": f"{name}.PV", "op": f"{name}.OP", "mode": f"{name}.MODE", "autotune": table}
     document = {"sources": {"none": {"connector": "csv", "path": "none.csv"}}, "loops": loops}
     path.write_text(tomli_w.dumps(document), encoding="utf-8")
     return names
+
+
+def true_ms(matrix, tunings):
+    """Each loop's Ms with the others closed."""
+    sensitivity = np.linalg.inv(_return_difference(matrix, tunings))
+    return np.abs(np.diagonal(sensitivity, axis1=1, axis2=2)).max(axis=0)
+
+
+def _return_difference(matrix, tunings):
+    plant = np.array([[model.frequency_response(W) for model in row] for row in matrix]).transpose(2, 0, 1)
+    control = np.array([t["kc"] * (1 + 1 / (1j * W * t["ti_s"])) for t in tunings]).T
+    return np.eye(len(matrix)) + plant * control[:, None, :]
 
 
 def is_stable(matrix, tunings):
@@ -42,10 +55,6 @@ def is_stable(matrix, tunings):
     det(I + G C) times s / (s + 1) for each controller has no pole on or right of the axis, so it has no zero
     there if its phase ends where it began.
     """
-    w = np.geomspace(1e-6, 1e4, 40_000)
-    plant = np.array([[model.frequency_response(w) for model in row] for row in matrix]).transpose(2, 0, 1)
-    control = np.array([t["kc"] * (1 + 1 / (1j * w * t["ti_s"])) for t in tunings]).T
-    size = len(matrix)
-    values = np.linalg.det(np.eye(size) + plant * control[:, None, :]) * (1j * w / (1j * w + 1)) ** size
+    values = np.linalg.det(_return_difference(matrix, tunings)) * (1j * W / (1j * W + 1)) ** len(matrix)
     phase = np.unwrap(np.angle(values))
     return bool(abs(phase[-1] - phase[0]) < 1)

@@ -173,7 +173,7 @@ def test_operator_who_moves_op_keeps_the_loop(arm, dcs):
 
 
 def test_operator_who_changes_the_mode_keeps_the_loop(arm, dcs):
-    dcs.load(ScriptedPlant(QUIET, {3: lambda plant: setattr(plant.state, "auto", True)}))
+    dcs.load(ScriptedPlant(QUIET, {14: lambda plant: setattr(plant.state, "auto", True)}))
     assert_aborted(arm(), "operator", "operator")
     assert_left(dcs, "AUTO", 52.0)
 

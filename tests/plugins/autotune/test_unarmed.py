@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from autotune_plants import BLENDING, CROSSED_WOOD_BERRY, T4, WOOD_BERRY, is_stable, matrix_toml
+from autotune_plants import BLENDING, CROSSED_WOOD_BERRY, T4, WOOD_BERRY, is_stable, matrix_toml, true_ms
 from loopmonitor import LoopSpec
 from loopmonitor.control import PID, Model, ultimate
 from loopmonitor.simulation import Loop, Sensor, simulate, steps
@@ -75,7 +75,10 @@ def test_blending_would_be_better_paired_the_other_way(cli, tmp_path):
 def test_three_by_three_column_ends_stable(cli, tmp_path):
     result = rehearse(cli, tmp_path, T4, height=1, op_limits=[0, 100], sample_time_s=0.15, time_limit_s=3000)
     assert result["status"] == "done"
-    assert is_stable(T4, [result["tuning"][name] for name in ("Y1", "Y2", "Y3")])
+    names = ("Y1", "Y2", "Y3")
+    tunings = [result["tuning"][name] for name in names]
+    assert is_stable(T4, tunings) and true_ms(T4, tunings).max() < 2.6
+    assert [result["ms_together"][name] for name in names] == pytest.approx(true_ms(T4, tunings), rel=0.1)
 
 
 def test_gains_from_tests_with_a_loop_closed():
