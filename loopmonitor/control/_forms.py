@@ -166,7 +166,7 @@ def _dcs(name: str, title: str, labels: str, *, confirmed: bool = False, **field
     return ControlSystem(name, title, labels=(p, i, d), confirmed=confirmed, **fields)  # type: ignore[arg-type]
 
 
-_MINUTES = {"integral_unit": "min", "derivative_unit": "min"}
+_MINUTES: dict[str, Any] = {"integral_unit": "min", "derivative_unit": "min"}
 
 SYSTEMS = {
     system.name: system

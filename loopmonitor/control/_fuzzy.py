@@ -71,7 +71,8 @@ class TakagiSugeno:
         trend = (
             np.zeros(self.slopes.shape[1:]) if slopes is None else np.reshape(slopes, self.slopes.shape[1:])
         )
-        return TakagiSugeno([*self.points[kept], x], [*self.values[kept], value], [*self.slopes[kept], trend])
+        values = [*self.values[kept], np.asarray(value, dtype=float)]
+        return TakagiSugeno([*self.points[kept], x], values, [*self.slopes[kept], trend])
 
     def __call__(self, at: ArrayLike) -> Blend:
         x = self._checked(at)

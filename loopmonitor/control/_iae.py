@@ -12,7 +12,7 @@ from loopmonitor.control._margins import margins
 from loopmonitor.control._model import PID, Model, transfer_of
 from loopmonitor.control._transfer import Floats
 
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating]
 
 #: The response is damped by exp(-_DAMPING) over the horizon, so that a slow tail does not wrap round.
 _DAMPING = 5.0
@@ -47,8 +47,8 @@ def overshoot_area(
     a slow tail need not be followed to its end. The response is the inverse Laplace transform, by FFT.
     """
     harmonics = np.arange(samples // 2 + 1)
-    s = (_DAMPING + 2j * np.pi * harmonics) / horizon_s[:, None]
-    process = transfer_of(model).response(-1j * s)  # type: ignore[arg-type]
+    s = np.asarray((_DAMPING + 2j * np.pi * harmonics) / horizon_s[:, None], dtype=complex)
+    process = transfer_of(model).response(-1j * s)
     window = np.cos(np.pi * harmonics / samples) ** 2
     spectrum = window * process / (s * (1 + process * controller(s)))
     used = 3 * samples // 4

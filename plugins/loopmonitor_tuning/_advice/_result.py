@@ -93,14 +93,6 @@ class Advice:
             )
         return (self.current["load_iae"] or math.inf) / min(best.iae, self.found.iae)
 
-    @cached_property
-    def current_ms_range(self) -> tuple[float, float] | None:
-        """Today's least and greatest Ms over the models; infinite where the loop is unstable."""
-        if not self.now:
-            return None
-        peaks = [margins(model, self.now).stable_ms for model in self.models]
-        return min(peaks), max(peaks)
-
     @property
     def helps(self) -> bool:
         """The suggestion cures a fragile loop, or takes a fifth or more off the error."""

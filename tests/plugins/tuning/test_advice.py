@@ -33,7 +33,6 @@ def test_an_aggressive_loop_is_made_safe_on_the_worst_model():
     advice = advice_for(PID(3, 25), plausible=[worst])
     assert advice.helps
     assert margins(worst, advice.pid).ms <= 1.6
-    assert advice.current_ms_range == (pytest.approx(advice.current["ms"]), math.inf)
 
 
 def test_a_well_tuned_loop_is_not_helped():
