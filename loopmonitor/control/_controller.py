@@ -143,7 +143,7 @@ def _coarser(rows: Floats, valid: Mask, scale: int) -> Floats:
     count = len(valid) // scale
     blocks = rows[:, : count * scale].reshape(len(rows), count, scale)
     rising = np.arange(scale) / scale
-    whole = valid[: count * scale].reshape(count, scale).all(axis=1)
+    whole = np.asarray(valid[: count * scale].reshape(count, scale).all(axis=1))
     halves = (blocks.reshape(-1, scale) @ np.column_stack([rising, 1 - rising])).reshape(len(rows), count, 2)
     return (halves[:, :-1, 0] + halves[:, 1:, 1]).compress(whole[:-1] & whole[1:], axis=1)
 

@@ -27,6 +27,8 @@ from loopmonitor.control._transfer import Floats
 _SAMPLES_A_RESPONSE = 30
 #: The fall in chi-square that earns a parameter its place: three standard deviations.
 _EARNED = 9.0
+#: With a response this far above the noise, the structure does not hang on what is assumed of drift.
+_CLEAR = 3000.0
 #: However quiet the sensor, no low-order model follows a plant more closely than this share of a move;
 #: less closely in closed loop, where OP between the samples is a guess.
 _MODEL_ERROR = {False: 0.001, True: 0.004}
@@ -45,6 +47,7 @@ class Fitted:
     factor: int
     held: bool
     replayed: float
+    notched: bool
 
 
 def fit_stretches(
@@ -84,8 +87,9 @@ def _fit(
 
     weights = np.exp(-np.arange(8 * scale) * 2 / scale) / move_size
     best, drift = _rough(signals, stretches, family, weights, scale), True
-    if by_sp:
-        # A strong cycle can decide that fit alone, so try weights that flatten PV's own spectrum too.
+    if by_sp and _late_error(signals, stretches) > 0.1 * move_size:
+        # A strong cycle can decide that fit alone, and pass for a long dead time. So try other weights:
+        # those that flatten PV's own spectrum.
         other = _rough(signals, stretches, family, find_whitener(signals[0], stretches, floor), scale)
         # The whitener's first term is one over the error of prediction.
         scores = [
@@ -106,13 +110,16 @@ def _fit(
         moments.weights = 1 / np.maximum(variances, max(float(np.median(variances)), 0.5))
         cost = moments.pooled(everything, True)[0]
         best = _choose(family, cost, scale, best.shape, integrating)
-        if cost(before) - best.cost < max(0.01 * cost.total, _EARNED):
+        if cost(before) - best.cost < max(0.01 * float(cost.total), _EARNED):
             break  # The weights came from a model that was already close.
 
     if not integrating or best.shape[RATE] > NO_RATE + 1:
         # A steady drift is easily taken for a slow response, so it is assumed only where it shows.
         level = moments.pooled(everything, False)[0]
-        plain = _choose(family, level, scale, best.shape, integrating)
+        if best.shape[RATE] > NO_RATE + 1 and cost.total > _CLEAR:
+            plain = family.fit(level, best.shape[None], structure_of(best.shape))[0]
+        else:
+            plain = _choose(family, level, scale, best.shape, integrating)
         rise = moments.residuals(plain.slope * family.pulse(plain.shape), False)
         rise -= moments.residuals(best.slope * family.pulse(best.shape), True)
         if rise * moments.rows @ moments.weights < _EARNED + 2.5 * len(stretches):
@@ -121,7 +128,13 @@ def _fit(
     if len(stretches) <= 2 and not by_sp:
         residual = take_out_cycle(_residual(signals, family, best), stretches)[0]
         replayed = min(_replayed(signals[0], residual, s, drift) for s in stretches)
-    return Fitted(family, moments, drift, cost, best, found, factor, held, replayed)
+    return Fitted(family, moments, drift, cost, best, found, factor, held, replayed, notched is not None)
+
+
+def _late_error(signals: Floats, stretches: list[Stretch]) -> float:
+    """How much the error typically still moves in the second half of a stretch."""
+    halves = (slice((s.move + s.stop) // 2, s.stop) for s in stretches)
+    return float(np.median([np.cumsum(signals[2, half] - signals[0, half]).std() for half in halves]))
 
 
 def _rough(

@@ -50,6 +50,7 @@ class Identification:
         validated: The same on stretches left out of the fit; None when there was only one.
         local_models: One for each stretch with a clear response, even when there is no ``model``.
         excited: Something moved the loop from outside.
+        cycle_removed: A slow, steady cycle stood out of what the model leaves, and was kept out of the fit.
     """
 
     model: Model | None
@@ -60,6 +61,7 @@ class Identification:
     validated: float | None = None
     local_models: Sequence[LocalModel] = ()
     excited: bool = True
+    cycle_removed: bool = False
 
 
 def identify(
@@ -182,7 +184,9 @@ def _judge(
         family, fitted.moments, fitted.drift, best, stiffness, fitted.stretches, convert
     )
     gain_error = math.sqrt(misfit * _gain_variance(family, best))
-    refusal = Identification(None, explained=explained, validated=validated, local_models=local)
+    refusal = Identification(
+        None, explained=explained, validated=validated, local_models=local, cycle_removed=fitted.notched
+    )
     if spread[1] > 2 * spread[0]:
         reason = f"the gain differs {spread[1] / spread[0]:.1f}-fold or more from one stretch to another"
         return replace(refusal, reason=reason)

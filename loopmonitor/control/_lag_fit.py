@@ -130,7 +130,7 @@ class LagFamily:
 
 def covariance(information: Floats) -> Floats:
     """Of (log slope, shape). What the data leaves open comes out as uncertain by a factor of 20."""
-    return np.linalg.inv(information + np.eye(4) / 9)
+    return np.asarray(np.linalg.inv(information + np.eye(4) / 9), dtype=float)
 
 
 def to_model(slope: float, shape: Floats, dt_s: float, early_s: float = 0.0) -> Model:

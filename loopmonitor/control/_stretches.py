@@ -89,7 +89,7 @@ def find_stretches(
     """
     if not moves.any():
         return [], 0
-    moving = np.count_nonzero(moves) > 0.3 * np.count_nonzero(allowed)
+    moving = bool(np.count_nonzero(moves) > 0.3 * np.count_nonzero(allowed))
     # Operators' moves come in like sizes. Far smaller ones are rounding, or the tail of a transfer.
     marked = np.flatnonzero(np.abs(moves) > (0.0 if moving else 0.02 * np.abs(moves).max()))
     firsts = marked[np.diff(marked, prepend=-_SHORTEST) >= _SHORTEST]

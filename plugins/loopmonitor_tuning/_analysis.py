@@ -23,6 +23,8 @@ from loopmonitor_tuning._settings import IdentificationSettings
 from loopmonitor_tuning._study import SENSOR_FAULTS, VALVE_FAULTS, facts_of, refusal, study
 from loopmonitor_tuning._verdicts import CYCLES, verdicts
 
+_REASONABLE = "today's are reasonable"
+
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
     settings, tuning = context.settings(IdentificationSettings), context.settings(TuningSettings)
@@ -41,9 +43,15 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     level = loop.spec.type == "level" or (loop.spec.type == "other" and model and model.integrating)
     averaging = loop.spec.objective == "averaging" or bool(level and not loop.spec.objective and current.pid)
     facts = facts_of(loop, noise, averaging)
-    advice = advise(model, found.plausible, current.pid, facts, tuning) if model else None
     judged = Judged.of(model, found.plausible, current) if model else None
-    findings = [] if broken else verdicts(loop, context, current, judged, advice, averaging)
+    advice = None
+    if model and judged and judged.is_reasonable(settings) and not tuning.attenuation:
+        advice = Advice(
+            [model, *found.plausible], current.pid, facts, tuning, Recommendation(None, _REASONABLE)
+        )
+    elif model:
+        advice = advise(model, found.plausible, current.pid, facts, tuning)
+    findings = [] if broken else verdicts(loop, context, found, judged, advice, averaging)
 
     notes = [*current.notes]
     if broken:
@@ -88,7 +96,7 @@ def _withheld(
 ) -> Advice:
     """The advice without its suggestion, where the loop needs a repair or is best left alone."""
     if broken:
-        reason = "repair the sensor first"
+        reason = f"repair the {'valve' if broken in VALVE_FAULTS else 'sensor'} first"
     elif (
         not judged
         or not advice.pid
@@ -101,7 +109,7 @@ def _withheld(
     elif judged.ms > FRAGILE_MS:
         reason = "today's may be a little tight, but the data does not prove it"
     elif judged.ms >= gentle_ms or not advice.helps:
-        reason = "today's are reasonable"
+        reason = _REASONABLE
     else:
         return advice
     return replace(advice, found=Recommendation(None, reason))

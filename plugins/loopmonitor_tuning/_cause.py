@@ -30,6 +30,8 @@ _SINE = 0.13
 _NO_SKIRTS, _FEW_SKIRTS = 3.0, 5.0
 #: A valve that is this likely to be at fault, though not enough for a finding, leaves the cause open.
 _VALVE_DOUBT = 0.3
+#: What a PI controller adds at the period at which too much gain makes a loop ring.
+_USUAL_LAG_DEG = 20.0
 #: Below this Ms a loop does not ring regularly enough to be taken for a cycle.
 _DAMPED_MS = 1.7
 # Under the 0.75 at which the plant analysis may no longer put a cycle down to a neighbour.
@@ -89,7 +91,7 @@ class Cycling:
         damping = peak.damping - 0.04 if self.cycle else peak.most_damping
         return (
             damping <= self.settings.ringing_damping + 1e-9
-            and peak.height > 4
+            and peak.height > (3 if peak.cycles > 300 else 4)
             and (peak.share > 0.15 or self.cycle is not None)
             and peak.cycles >= 10
         )
@@ -175,7 +177,11 @@ def cause_without_model(cycling: Cycling, pid: PID | None) -> Finding | None:
             else None
         )
     if lag_deg is None:
-        return None
+        # A loop that rings within a few samples hides its settings, but OP shows that it takes part.
+        hidden = cycle and peak.period < 6 and cycle["op_share"] > 0.3 and peak.most_damping <= 0.14
+        if not hidden:
+            return None
+        lag_deg = _USUAL_LAG_DEG
     if needed_s := _too_slow(cycling, lag_deg):
         why = (
             f"To cycle so slowly of itself the process would need {format_duration(needed_s)} of dead time, "
@@ -280,7 +286,7 @@ def _own(
         {
             "ringing_period_s": cycling.period_s,
             "damping": cycling.peak.damping,
-            "controller_lag_deg": lag_deg,
+            "controller_lag_deg": lag_deg if pid else None,
         },
         severity=0.5 if cycling.cycle else 0.35,
         explains=("oscillation", "noise", *symptoms),

@@ -9,7 +9,7 @@ from typing import Any
 
 from loopmonitor import Finding, format_duration
 from loopmonitor.control import PID, Margins, Model, margins
-from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice, true_ms
+from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice
 from loopmonitor_tuning._current import Current
 from loopmonitor_tuning._settings import IdentificationSettings
 
@@ -36,12 +36,22 @@ class Judged:
 
     @property
     def ms(self) -> float:
-        return self.margins.ms if self.margins.stable else math.inf
+        return self.margins.stable_ms
 
     @property
     def period_s(self) -> float:
         """At which the loop rings."""
         return 2 * math.pi / self.margins.ms_frequency
+
+    @property
+    def creeping(self) -> bool:
+        own_s = math.inf if self.process.integrating else sum(self.process.lags_s) + self.process.dead_time_s
+        return (self.pid.ti_s or 0.0) > _CREEPING * own_s and self.ms < FRAGILE_MS
+
+    def is_reasonable(self, settings: IdentificationSettings) -> bool:
+        return (
+            settings.sluggish_ms <= self.ms <= min(FRAGILE_MS, settings.aggressive_ms) and not self.creeping
+        )
 
     def sensitivity(self, period_s: float) -> float:
         """How many times larger the loop makes a cycle of this period than it would be in manual."""
@@ -57,7 +67,7 @@ def aggressive(
     """Margins that are thin on every plausible model, or on the best one while the record `rings` too."""
     if judged.ms <= settings.aggressive_ms:
         return None
-    least = min(true_ms(model, judged.pid) for model in (judged.process, *judged.plausible))
+    least = min(margins(model, judged.pid).stable_ms for model in (judged.process, *judged.plausible))
     if not rings and (least <= min(FRAGILE_MS, settings.aggressive_ms) or not judged.settings_sure):
         return None
     period = format_duration(judged.period_s)
@@ -82,10 +92,8 @@ def aggressive(
 
 def sluggish(judged: Judged, advice: Advice, slow: bool, settings: IdentificationSettings) -> Finding | None:
     """Margins to spare, and a safe retune that would gain much; or a record that is `slow` in itself."""
-    process, ti_s = judged.process, judged.pid.ti_s
-    own_s = sum(process.lags_s) + process.dead_time_s
-    creeping = not process.integrating and ti_s and ti_s > _CREEPING * own_s and judged.ms < FRAGILE_MS
-    if advice.facts.averaging or not (judged.ms < settings.sluggish_ms or creeping):
+    ti_s = judged.pid.ti_s
+    if advice.facts.averaging or not (judged.ms < settings.sluggish_ms or judged.creeping):
         return None
     ratio = advice.potential or 1.0
     # With no integral action the error after a load never ends, which may be just what was wanted.

@@ -11,11 +11,11 @@ import numpy as np
 from loopmonitor import Context, Finding, LoopData
 from loopmonitor_tuning._advice._result import Advice
 from loopmonitor_tuning._cause import Cycling, cause_with_model, cause_without_model, cycle_under_moves
-from loopmonitor_tuning._current import Current
 from loopmonitor_tuning._margins import Judged, aggressive, sluggish
 from loopmonitor_tuning._persistence import slow_error, sluggish_without_model
 from loopmonitor_tuning._resonance import Spectrum, find_resonance
 from loopmonitor_tuning._settings import IdentificationSettings
+from loopmonitor_tuning._study import Study
 
 CYCLES = {"oscillation", "external_oscillation"}
 _FEWEST_SAMPLES = 100
@@ -24,20 +24,21 @@ _FEWEST_SAMPLES = 100
 def verdicts(
     loop: LoopData,
     context: Context,
-    current: Current,
+    found: Study,
     judged: Judged | None,
     advice: Advice | None,
     averaging: bool,
 ) -> list[Finding]:
     """The findings on a loop whose valve and sensor have been passed as sound."""
-    settings, pid = context.settings(IdentificationSettings), current.acting
+    settings, current, pid = context.settings(IdentificationSettings), found.current, found.current.acting
     earlier = {finding.code for outcome in context.outcomes.values() for finding in outcome.findings}
     cycle = _main_cycle(loop, context, current.since or 0) if "oscillation" in earlier else None
     # A cycle may touch a limit as part of its course.
     usable = loop.good & loop.auto & loop.running & ~loop.excluded if cycle else loop.usable.copy()
     usable[: current.since or 0] = False
     spectrum = cycling = slow = None
-    if np.count_nonzero(usable) >= _FEWEST_SAMPLES and np.ptp(loop.error[usable]) > 0:
+    settled = judged and judged.is_reasonable(settings) and not cycle
+    if not settled and np.count_nonzero(usable) >= _FEWEST_SAMPLES and np.ptp(loop.error[usable]) > 0:
         spectrum = Spectrum.of(loop.error, usable)
         # A cycle that SP carries in has been put down to its source already.
         if cycle or "external_oscillation" not in earlier:
@@ -64,7 +65,7 @@ def verdicts(
         verdict = aggressive(judged, advice, False, settings)
     verdict = verdict or sluggish(judged, advice, slow is not None, settings)
     if not earlier & CYCLES:
-        cycling = cycle_under_moves(loop, context, judged)
+        cycling = cycle_under_moves(loop, context, judged) if found.found.cycle_removed else None
     # A sluggish loop lets a wandering load through, and that can look like a cycle.
     wandering = verdict and verdict.code == "sluggish_tuning" and cycling and not cycling.steady
     cause = cause_with_model(cycling, judged) if cycling and not wandering else None
