@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from loopmonitor import Panel
-from loopmonitor.control import PID, Model, Recommendation, load_iae, margins, recommend, tuning_json
+from loopmonitor.control import PID, Model, Recommendation, load_iae, recommend, tuning_json
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import Faceplate, system_of
@@ -123,12 +123,6 @@ class Advice:
         if self.found.limited_by == "step" and not self.facts.averaging:
             text += " This is a cautious step: audit the loop again after it, as it may bear more."
         return f"{text} {self.faceplate.caveat}".rstrip()
-
-
-def true_ms(model: Model, pid: PID) -> float:
-    """Ms, or infinity for an unstable loop, whose peak says nothing."""
-    found = margins(model, pid)
-    return found.ms if found.stable else math.inf
 
 
 def limits(facts: Facts, settings: TuningSettings) -> dict[str, Any]:
