@@ -373,8 +373,8 @@ class Procedure:
                 early, late = (smooth_mean(third) for third in np.array_split(rows, 3)[1:])
                 before = smooth_mean(np.array([column[start // 2 : start] for column in columns]).T)
                 noise = 3 * np.diff(rows, axis=0).std(axis=0) / math.sqrt(len(rows) / 3)
-                noise[len(recording.pv) :] = 0.002 * self._relay.height
+                noise[len(recording.pv) :] = 0.005 * self._relay.height
                 moved = np.maximum(np.abs(late - before), 0.1 * rows.std(axis=0))
                 unsettled = float(np.max((np.abs(late - early) - noise) / (moved + 1e-12 * bias)))
-                if unsettled < 0.01 or out_of_time:
+                if unsettled < 0.015 or out_of_time:
                     return late if unsettled < 0.25 and count >= 5 else None

@@ -26,6 +26,7 @@ from loopmonitor_autotune._experiment import Experiment
 from loopmonitor_autotune._sequence import Campaign, Step
 from loopmonitor_autotune._target import Target
 
+_NOT_WRITTEN = "These are suggestions, and are never written to a controller."
 _OVERRIDES = ("form", "proportional", "integral_unit", "derivative_unit", "percent_of_span")
 
 
@@ -48,7 +49,7 @@ def summary(campaign: Campaign) -> str:
     entered = " The settings entered so far were provisional: put the earlier ones back." * campaign.entered
     if campaign.status == "done":
         if count > 1:
-            return f"The settings converged in {count} tests. If you accept them, enter them yourself."
+            return f"The settings converged in {count} tests."
         assert last.test
         point = last.test.ultimate
         shape = f" The cycle's shape is {last.test.shape.to_json()['shape']}." if last.test.shape else ""
@@ -123,7 +124,9 @@ def result_panels(config: Config, campaign: Campaign) -> list[Panel]:
         ms = campaign.ms_together.get(name) or margins(step.experiment.test.model, step.pid).ms
         rows.append([name, settings_text(config, step.experiment.target, step.pid), step.rule, round(ms, 2)])
     if rows:
-        panels.append(Panel("Suggested settings", [Table("", ["Loop", "Settings", "Rule", "Ms"], rows)]))
+        panels.append(
+            Panel("Suggested settings", [Table("", ["Loop", "Settings", "Rule", "Ms"], rows), _NOT_WRITTEN])
+        )
     if found := campaign.interaction:
         columns = ["PV of", *(f"OP of {name}" for name in found.loops)]
         tables = [

@@ -86,7 +86,7 @@ def run_campaign(
         if not status and settings.keys() - {target.name}:
             step = campaign.steps[-1] = _checked_together(campaign, settings)
         if status or step.pid is None:
-            campaign.status = status or "failed"
+            campaign.status, campaign.steps[-1] = status or "failed", Step(experiment)
             return campaign
         tested_with[target.name] = dict(settings)
         settings[target.name] = step.pid

@@ -32,7 +32,7 @@ def run_unarmed(
     missing = [f"- {target.name}: {need}" for target in targets for need in needs(config, target)]
     panels = [
         plan_panel(targets, bool(monitor)),
-        Panel("Arming needs", [*missing, "- --arm, and your confirmation at the prompt"]),
+        Panel("Arming needs", [*missing, "- the flag --arm, and your confirmation at the prompt"]),
     ]
     rehearsal: dict[str, Any] | None = None
     results: list[Panel] = []
