@@ -1,6 +1,6 @@
 """Are the suggestions safe, do they help, and is the leading diagnosis right?
 
-    python benchmarks/tuning.py [--loops 500] [--first-seed 100000] [--data FOLDER]
+    python benchmarks/tuning.py [--loops 500] [--first-seed 100000] [--mistuned] [--data FOLDER]
 
 Loops are simulated for 12 h under drifting loads; every other one has an SP step each 90 minutes. A third
 differ from any model that is fitted: they have a valve lag, a PV filter and coloured noise. FOLDER holds
@@ -23,6 +23,7 @@ from loopmonitor.simulation import FAULTS, Case, random_case
 from loopmonitor.testing import analyse, make_loop
 
 MIX = ("healthy", "sticky", "aggressive", "sluggish", "disturbed", "saturated", "manual", "frozen")
+MISTUNED = ("aggressive", "sluggish")
 TUNING_CAUSES = ("tuning", "tight_tuning", "sluggish_tuning", "normal_operation")
 TCLAB_GAIN, TCLAB_LAGS_S = 0.6954, 141.4 + 19.7  # J. Kantor's published fit
 
@@ -65,9 +66,10 @@ def of_higher_order(case: Case) -> tuple[Case, Model]:
     return replace(case, loop=loop), replace(model, lags_s=(*model.lags_s, lag_s, lag_s))
 
 
-def run(seed: int) -> Trial:
-    stepped = seed // len(MIX) % 2 == 0
-    case = random_case(seed, MIX[seed % len(MIX)], setpoint_steps=stepped)
+def run(seed: int, mistuned: bool) -> Trial:
+    stepped = mistuned or seed // len(MIX) % 2 == 0
+    faults = MISTUNED if mistuned else MIX
+    case = random_case(seed, faults[seed % len(faults)], setpoint_steps=stepped)
     case, process = of_higher_order(case) if seed % 3 == 0 else (case, case.loop.model)
     record = case.simulate()
     loop = make_loop(
@@ -84,7 +86,7 @@ def simulated(trials: list[Trial]) -> None:
     peaks = [true_ms(t.process, pid) for t in trials if (pid := t.suggestion)]
     print(f"Suggestions: {len(peaks)}; unstable or above Ms 2: {sum(ms > 2 for ms in peaks)}", end="")
     print(f"; highest Ms {max(peaks, default=math.nan):.2f}")
-    mistuned = [t for t in trials if t.stepped and t.case.fault in ("aggressive", "sluggish")]
+    mistuned = [t for t in trials if t.stepped and t.case.fault in MISTUNED]
     print("Mistuned loops with SP steps that are helped:", share([t.helps for t in mistuned]))
     print("Leading diagnosis right:", share([t.result.diagnosis == FAULTS[t.case.fault] for t in trials]))
     print(
@@ -97,10 +99,15 @@ def simulated(trials: list[Trial]) -> None:
                 t.result.diagnosis for t in trials if t.case.fault == fault and t.stepped == stepped
             )
             counts = ", ".join(f"{code} {count}" for code, count in told.most_common())
-            print(f"  {fault:11}{'SP steps' if stepped else 'SP still':10}{counts}")
+            if told:
+                print(f"  {fault:11}{'SP steps' if stepped else 'SP still':10}{counts}")
 
     modelled = [t for t in trials if t.result.results.get("model")]
-    print("Models with SP still:", sum(not t.stepped for t in modelled), end="; ")
+    print(
+        "Models with SP still (from a move in manual, or wrongly):",
+        sum(not t.stepped for t in modelled),
+        end="; ",
+    )
     print("behind a sticky valve:", sum(t.case.fault == "sticky" for t in modelled))
     linear = [t for t in modelled if t.case.fault in ("healthy", "aggressive", "sluggish", "disturbed")]
     errors, covered = [], []
@@ -155,9 +162,10 @@ def main() -> None:
     parser.add_argument("--loops", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=100_000)
     parser.add_argument("--data", type=Path, metavar="FOLDER")
+    parser.add_argument("--mistuned", action="store_true", help="only mistuned loops with SP steps")
     options = parser.parse_args()
     if options.loops:
-        simulated([run(options.first_seed + i) for i in range(options.loops)])
+        simulated([run(options.first_seed + i, options.mistuned) for i in range(options.loops)])
         speed()
     if options.data:
         real(options.data)

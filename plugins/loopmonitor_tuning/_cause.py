@@ -300,9 +300,9 @@ def _panels(cycling: Cycling) -> list[Panel]:
         return []
     spectrum, step_s = cycling.spectrum, cycling.loop.step_s
     periods_s = spectrum.size * step_s / spectrum.centres
-    near = np.abs(np.log(periods_s / cycling.period_s)) < math.log(4)
+    near = np.abs(np.log(periods_s / cycling.period_s)) < math.log(2.5)
     line = Series("SP - PV", periods_s[near], spectrum.means[near] / spectrum.means[near].max(), role="pv")
-    chart = Chart("Spectrum around the cycle", [line], "Period (s)", ["Relative power"], "log", [0])
+    chart = Chart("Spectrum around the cycle", [line], "Period (s)", ["Relative power"], log_rows=[0])
     text = (
         "A loop's own resonance is a hill with wide skirts. A cycle from outside is a spike on level ground."
     )
