@@ -1,6 +1,6 @@
 """Train the valve plugin's two networks, and write them into the plugin.
 
-    python benchmarks/train_valve.py friction [DATA] [--examples 24000] [--cache FOLDER]
+    python benchmarks/train_valve.py friction [DATA] [--examples 36000] [--cache FOLDER]
     python benchmarks/train_valve.py stuck [--examples 8000]
 
 Run it after any change to the evidence, with an empty cache. With DATA (`labels.csv` and `loops/`) the
@@ -125,7 +125,7 @@ def main():
     args = parser.parse_args()
     friction, prior = args.network == "friction", PRIOR[args.network]
 
-    data, names = simulated(args.network, args.examples or (24_000 if friction else 8000), args.cache)
+    data, names = simulated(args.network, args.examples or (36_000 if friction else 8000), args.cache)
     seen = data["x"][np.isfinite(data["scale"])]
     mean, spread = seen.mean(axis=0), seen.std(axis=0) + 1e-6
 
@@ -145,7 +145,7 @@ def main():
     kinds = np.unique([name.split(".")[0] for name in names], return_inverse=True)[1]
     rng = np.random.default_rng(0)
     hidden, options = (
-        ((64, 32), {"steps": 5000}) if friction else ((32, 16), {"steps": 2500, "blur": 0.1, "blind": 0})
+        ((64, 32), {"steps": 7000}) if friction else ((32, 16), {"steps": 2500, "blur": 0.1, "blind": 0})
     )
     starts = [new_network(len(names), hidden, rng) for _ in range(ENSEMBLE)]
     ensemble = [trained(layers, [(examples, BATCH)], kinds, rng, **options) for layers in starts]

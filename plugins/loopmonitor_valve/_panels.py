@@ -9,6 +9,7 @@ from loopmonitor_valve._stuck import Stuck
 from loopmonitor_valve._verdict import Friction
 
 SIGNS = {
+    "jumps_after_ramps": ("Jumps of PV after a ramp of OP", "A sound valve lets PV follow the ramp."),
     "op_reversals": ("Reversals of OP examined", "More give a surer verdict."),
     "travel_at_rest_fraction": ("OP's travel while PV rests", "About 15 % in a smooth cycle."),
     "sharpest_move_ratio": (

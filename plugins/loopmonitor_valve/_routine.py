@@ -7,6 +7,7 @@ import numpy as np
 
 from loopmonitor import LoopData
 from loopmonitor_valve._evidence import gather_evidence
+from loopmonitor_valve._jumps import Slip, lone_slips
 from loopmonitor_valve._network import chance, weigh
 from loopmonitor_valve._series import Floats, Mask
 from loopmonitor_valve._stretch import choose_stretches
@@ -15,6 +16,7 @@ from loopmonitor_valve._verdict import Friction
 
 _LEAST_JUMP = 0.1  # of the band
 _SECOND_TRY = 1.5  # off the log odds, since two tries give luck two chances
+_PER_SLIP = 0.7  # log odds; a judgement, not a fitted figure
 # The log odds after one time scale, and after two, beyond which the next would hardly ever turn the verdict.
 _UNDECIDED = ((-5.0, 6.0), (-3.0, 4.0))
 
@@ -24,12 +26,30 @@ def friction_in_routine_data(loop: LoopData, doubt: float = 0.0) -> Friction | N
     found = _weighed(loop.pv, loop.op, loop.sp, loop.usable, doubt, _UNDECIDED)
     if found is None or found.chance >= 0.5 or loop.sp is None:
         return found
+    if slips := lone_slips(loop.pv, loop.op, loop.sp, loop.usable):
+        return _from_slips(slips, found, doubt)
     if quiet := between_upsets(loop.pv, loop.op, loop.sp, loop.usable):
         kept, pv, op = quiet
         again = _weighed(pv, op, np.zeros(len(pv)), np.ones(len(pv), dtype=bool), doubt + _SECOND_TRY, ())
         if again and again.chance >= 0.5:
             return replace(again, part=slice(int(kept[again.part.start]), int(kept[again.part.stop - 1]) + 1))
     return found
+
+
+def _from_slips(slips: Sequence[Slip], found: Friction, doubt: float) -> Friction:
+    """The longest ramp stands for the band, though it may have begun part of the way across."""
+    band = max(slip.travel for slip in slips)
+    part = slice(slips[0].part.start, slips[-1].part.stop)
+    return replace(
+        found,
+        chance=max(chance(_PER_SLIP * len(slips) - doubt), found.chance),
+        band=band,
+        jump=band * (found.jump / found.band or 0.5),
+        part=part,
+        block=max((part.stop - part.start) // 600, 1),
+        swing=band,
+        signs={"jumps_after_ramps": len(slips)},
+    )
 
 
 def _weighed(

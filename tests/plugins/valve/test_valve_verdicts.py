@@ -67,7 +67,13 @@ def test_stiction_is_found_under_a_moving_setpoint():
 def test_two_jumps_are_enough_without_a_cycle():
     record = run(FLOW, 2, 5.0, pid=PID(0.05, 60.0, 0.0), valve=Valve(3.0, 2.5), setpoint=1.2, load=0.0)
     assert 1 <= np.count_nonzero(np.abs(np.diff(record.position)) > 1) <= 3
-    assert codes(valve_outcome(as_loop(record))) == ["stiction"]
+    assert codes(valve_outcome(as_loop(record), charts=True)) == ["stiction"]
+
+
+def test_an_upset_that_comes_and_goes_in_a_slow_loop_is_no_slip():
+    upset = moves({2000: -2.0, 4000: 0.0})
+    record = run(FLOW, 2, 5.0, pid=PID(0.03, 600.0, 0.0), load=upset)
+    assert codes(valve_outcome(as_loop(record))) == []
 
 
 def test_backlash_is_dead_band():
