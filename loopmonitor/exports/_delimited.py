@@ -26,7 +26,9 @@ _HEAD_LINES = (120, 20_000)  # the second for a preamble that lists every tag
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
-def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: bool = False) -> Grid:
+def read_delimited(
+    chunks: Iterator[bytes], reading: Reading, *, from_sheet: bool = False, turned: bool = False
+) -> Grid:
     """Read a table. A sheet's rows arrive as text with tabs and decimal points."""
     blocks = utf8_lines(chunks, reading)
     first = next(blocks, b"") + next(blocks, b"")  # a last line with no end is a block of its own
@@ -41,8 +43,12 @@ def read_delimited(chunks: Iterator[bytes], reading: Reading, *, from_sheet: boo
         if len(lines) < count or (header and header.first_data < count // 2 and _is_timed(header, rows)):
             break
     if _is_transposed(rows):
+        if turned:
+            raise reading.error("times run both along its first row and down a column; keep one of the two")
         reading.note("Each row is a tag and each column a time.")
-        return read_delimited(_transposed(chain([first], blocks), delimiter), reading, from_sheet=True)
+        return read_delimited(
+            _transposed(chain([first], blocks), delimiter), reading, from_sheet=True, turned=True
+        )
     if header is None:
         raise reading.error(_why_no_data(rows))
     for row in rows[: header.first_data]:

@@ -205,3 +205,9 @@ def test_am_and_pm_in_a_column_of_their_own(read, heading, between):
     export = read(f"{heading},pv,op\n" + "".join(f"3/14/2026{between}{t},{half},1,2\n" for t, half in rows))
     assert times_of(export) == [utc(f"2026-03-14 {time}") for time in ("00:30", "11:59", "12:01", "13:05")]
     assert len(export.tags) == 2
+
+
+def test_times_both_across_and_down_are_refused(read):
+    stamps = [f"2026-03-14 08:00:{second:02}" for second in range(40)]
+    with pytest.raises(InputError, match="both along its first row and down"):
+        read("," + ",".join(stamps) + "\n" + "".join(f"{stamp},1\n" for stamp in stamps))
