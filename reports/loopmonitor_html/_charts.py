@@ -53,7 +53,7 @@ def chart_json(chart: Chart | Heatmap, clock: Clock) -> dict[str, Any]:
         }
     x_axis: dict[str, object] = {"kind": chart.x_scale, "label": chart.x_label}
     if chart.x_scale == "time":
-        times = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series] or [[]])
+        times = np.concatenate([np.empty(0), *(np.asarray(series.x, dtype=float) for series in chart.series)])
         times = times[np.isfinite(times)]
         x_axis = clock.axis(times.min(), times.max()) if len(times) else clock.axis(0, 0)
     count = max((series.row for series in chart.series), default=0) + 1

@@ -62,7 +62,7 @@ def _templates() -> Environment:
     return templates
 
 
-def _page(path: Path, template: str, panels: Iterable[Panel] = (), **values: Any) -> list[Path]:
+def _page(path: Path, template: str, panels: Iterable[Panel] = (), /, **values: Any) -> list[Path]:
     """Write a page, and beside it the tables that it offers as files."""
     written = [
         atomic_write(path.with_name(_download_name(item, path.stem)), item.to_csv())

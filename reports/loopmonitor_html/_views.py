@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from loopmonitor import (
     Audit,
     Chart,
@@ -141,16 +143,15 @@ class PlantView:
         if len(points) < 2:
             return None
         times = [point.end.timestamp() for point in points]
-        rows = {"Score": "score", "Error std": "variability", "OP travel per hour": "travel"}
+        scores, scatter, travel = np.array(
+            [(p.score, p.variability, p.travel) for p in points], dtype=float
+        ).T
         series = [
-            Series(name, times, [_or_nan(getattr(point, key)) for point in points], row=row, role=role)
-            for row, ((name, key), role) in enumerate(zip(rows.items(), ("model", "pv", "op"), strict=True))
+            Series("Score", times, scores, role="model"),
+            Series("Error std", times, scatter, role="pv", row=1),
+            Series("OP travel per hour", times, travel, role="op", row=2),
         ]
-        return Chart("", series, y_labels=list(rows), x_scale="time", y_range=(0, 105))
-
-
-def _or_nan(value: float | None) -> float:
-    return float("nan") if value is None else value
+        return Chart("", series, y_labels=[each.name for each in series], x_scale="time", y_range=(0, 105))
 
 
 def pv_op_chart(loop: LoopResult) -> Chart | None:
