@@ -21,8 +21,17 @@ from loopmonitor_valve._verdict import Friction
 _WORTH_A_NOTE = 0.3
 _SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
 _SAMPLES_FOR_A_SHAPE = 8
-# Taken off the log odds: the first three give a record steps, flats or corners that are not the valve's.
-_DOUBT = {"quantisation": 3.0, "saturation": 1.0, "compression": 1.0, "sound stem": 3.0}
+# Taken off the log odds of a verdict from routine data.
+_DOUBT = {
+    # These give a record steps, flats or corners that are not the valve's.
+    "quantisation": 3.0,
+    "compression": 2.5,
+    "saturation": 1.0,
+    # These leave only a remnant under control, and are the likelier trouble.
+    "manual": 2.5,
+    "frozen_sensor": 2.5,
+    "sound stem": 3.0,
+}
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
