@@ -53,8 +53,8 @@ def _pattern(text: str) -> str:
         groups = re.compile(text).groupindex
     except re.error as error:
         raise ValueError(f"not a regular expression: {error}") from None
-    if not {"loop", "role"} <= groups.keys():
-        raise ValueError("needs the groups (?P<loop>...) and (?P<role>...)")
+    if "loop" not in groups or not {"role", "pv"} & groups.keys():
+        raise ValueError("needs the groups (?P<loop>...) and (?P<role>...), or a group for each role")
     return text
 
 

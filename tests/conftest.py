@@ -7,6 +7,10 @@ from click.testing import CliRunner
 from loopmonitor import Plugins
 from loopmonitor.cli import main
 
+# The tests run side by side, so threads inside BLAS would only fight over the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():

@@ -62,6 +62,7 @@ def test_links(page):
 @pages_with("toml")
 def test_configuration_is_valid(page):
     for text in blocks(page, "toml"):
+        text = re.sub(r"\$\{\w+_URL\}", "sqlite:///plant.db", text)
         tables = {"sources": {"export": {"connector": "csv", "path": "export.csv"}}} | tomllib.loads(text)
         assert build_config(tables, {}, Plugins(), Origin(page.name, text), None, page.name).sources
 
