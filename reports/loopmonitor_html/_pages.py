@@ -52,6 +52,7 @@ def _templates() -> Environment:
         "script": lambda value: htmlsafe_json_dumps(value, json.dumps, allow_nan=False),
         "band": _views.band,
         "evidence_rows": _views.evidence_rows,
+        "numeric_columns": _views.numeric_columns,
         "trend_paths": _sparklines.trend_paths,
         "score_path": _sparklines.score_path,
         "chart_json": _charts.chart_json,

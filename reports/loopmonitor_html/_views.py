@@ -18,6 +18,7 @@ from loopmonitor import (
     LoopResult,
     Metric,
     Series,
+    Table,
     format_duration,
     format_metric,
     safe_file_name,
@@ -160,9 +161,18 @@ def pv_op_chart(loop: LoopResult) -> Chart | None:
     return Chart("", [Series("PV", *loop.trend.pv_op, "points", "pv")], "OP", ["PV"])
 
 
+def numeric_columns(table: Table) -> list[bool]:
+    """Which columns hold numbers, with at most a short word among them, and so align right."""
+    return [
+        any(not isinstance(row[i], str | None) for row in table.rows)
+        and all(len(cell) < 12 for row in table.rows if isinstance(cell := row[i], str))
+        for i in range(len(table.columns))
+    ]
+
+
 def label(key: str) -> str:
     """A heading for a JSON key; the value shows the unit."""
-    words = key.removesuffix("_s").removesuffix("_pct").split("_")
+    words = key.removesuffix("_s").removesuffix("_pct").removesuffix("_fraction").split("_")
     text = " ".join(word.upper() if word in ("pv", "sp", "op", "iae") else word for word in words)
     return text[:1].upper() + text[1:]
 

@@ -71,7 +71,7 @@
   function axis(label, log, range) {
     return {
       title: { text: text(label), standoff: 8 }, automargin: true, gridcolor: "#e9edf3", zeroline: false,
-      showline: true, linecolor: "#c3c9d2", hoverformat: ".5~g", exponentformat: "e",
+      showline: true, linecolor: "#c3c9d2", hoverformat: ".5~g", exponentformat: "e", minexponent: 5,
       ...(log && { type: "log", dtick: 1 }),
       ...(range && { range: log ? range.map(Math.log10) : range }),
     };
