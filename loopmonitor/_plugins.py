@@ -22,9 +22,6 @@ class Plugins:
         self._found: dict[str, dict[str, list[Any]]] = {}
         self.problems: list[str] = []
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Plugins, self.extra
-
     @cached_property
     def _manager(self) -> pluggy.PluginManager:
         manager = pluggy.PluginManager("loopmonitor")

@@ -48,7 +48,7 @@ def _loop_type(name: str) -> str:
     return known
 
 
-def _pattern(text: str) -> str:
+def check_pattern(text: str) -> str:
     try:
         groups = re.compile(text).groupindex
     except re.error as error:
@@ -108,7 +108,7 @@ class SourceKeys(Section):
 
     connector: Annotated[str, AfterValidator(str.lower)]
     modes: ModeMap | None = None
-    pattern: Annotated[str, AfterValidator(_pattern)] | None = None
+    pattern: Annotated[str, AfterValidator(check_pattern)] | None = None
     type: LoopType | None = None
     indicators: tuple[str, ...] | None = None
 

@@ -49,7 +49,7 @@ def make_trend(loop: LoopData, points: int) -> Trend:
         start_s=loop.start_s,
         step_s=loop.step_s * (bucket / 2 if bucket else 1),
         signals={name: thinned(signal) for name, signal in signals.items() if signal is not None},
-        states={name: merge_spans(loop.spans(mask)) for name, mask in masks.items() if mask.any()},
+        states={name: _merge_spans(loop.spans(mask)) for name, mask in masks.items() if mask.any()},
         thinned=bool(bucket),
         pv_op=_pairs(loop) if has_op else None,
     )
@@ -61,7 +61,7 @@ def _pairs(loop: LoopData, points: int = 2000) -> tuple[NDArray[np.float32], NDA
     return loop.op[chosen].astype(np.float32), loop.pv[chosen].astype(np.float32)
 
 
-def merge_spans(spans: tuple[Span, ...]) -> tuple[Span, ...]:
+def _merge_spans(spans: tuple[Span, ...]) -> tuple[Span, ...]:
     """Close the shortest breaks between `spans` until few enough are left to draw."""
     if len(spans) <= _MAX_SPANS:
         return spans

@@ -12,7 +12,7 @@ from loopmonitor._discovery._kinds import instrument, loop_type
 from loopmonitor._discovery._plain import names_a_measurement, pair_by_words
 from loopmonitor._discovery._roles import ROLE_OF, assign_roles, split_prefix, split_suffix, squash
 from loopmonitor._errors import InputError
-from loopmonitor._settings import LoopSpec
+from loopmonitor._settings import LoopSpec, check_pattern
 
 _SIGNALS = ("pv", "op", "sp", "mode", "position")
 _SERVER = re.compile(r"^(?:\\\\[^\\]+\\|(?:::)?\[[^\]]*\](?=.)|ns=\d+;s=)")
@@ -97,14 +97,9 @@ def _is_measurement(path: str) -> bool:
 
 def _splitter(pattern: str) -> Split:
     try:
-        regex = re.compile(pattern, re.IGNORECASE)
-    except re.error as error:
-        raise InputError(f"--pattern (pattern in plant.toml) is not a regular expression: {error}") from None
-    if "loop" not in regex.groupindex or not {"role", "pv"} & set(regex.groupindex):
-        raise InputError(
-            "--pattern (pattern in plant.toml) needs the groups loop and role, "
-            r"as in '(?P<role>\w+)@(?P<loop>.+)'"
-        )
+        regex = re.compile(check_pattern(pattern), re.IGNORECASE)
+    except ValueError as error:
+        raise InputError(f"--pattern (pattern in plant.toml): {error}") from None
 
     def split(path: str) -> tuple[str, str] | None:
         found = regex.search(path)
