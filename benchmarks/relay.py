@@ -15,7 +15,15 @@ from pathlib import Path
 import numpy as np
 
 from loopmonitor import Context, Outcome, read_loop
-from loopmonitor.control import PID, Model, RelayTestError, analyse_relay_test, margins, simulate, ultimate
+from loopmonitor.control import (
+    PID,
+    Model,
+    RelayTestError,
+    analyse_relay_test,
+    margins,
+    simulate_process,
+    ultimate,
+)
 from loopmonitor.simulation import FAULTS, random_case
 from loopmonitor.testing import make_loop
 from loopmonitor_relay._analyses import relay_shape, relay_tests
@@ -103,7 +111,7 @@ def least_error_in_lag():
         for share in (0.2, 0.5, 1, 3.5):
             test = standard(Model(2, [10], 10 * ratio), pi=(0.2, share * 10))
             exact, *moved = (
-                simulate(Model(gain, [lag], delay), test.op, test.t[1])
+                simulate_process(Model(gain, [lag], delay), test.op, test.t[1])
                 for gain, lag, delay in truth * (1 + 1e-5 * np.eye(4, 3, -1))
             )
             slopes = np.vstack([(np.array(moved) - exact) / 1e-5, np.ones(exact.size)])
@@ -143,7 +151,7 @@ def real_records(folder):
     model, relay = test.model, test.relay
     # The model alone, driven by the recorded OP; only the offset and the starting state are free.
     decay = np.exp(-(loop.time - loop.time[0]) / model.lags_s[0])
-    missed = loop.pv - simulate(model, loop.op - loop.op[0], loop.step_s)
+    missed = loop.pv - simulate_process(model, loop.op - loop.op[0], loop.step_s)
     free = np.column_stack([np.ones(len(loop)), decay])
     weights = np.linalg.lstsq(free, missed)[0]
     load = (weights[0] - test.trace.centre) / model.gain

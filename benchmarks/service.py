@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from loopmonitor import Audit, audit, load_config, record
+from loopmonitor import Audit, audit, load_config, store_audit
 from loopmonitor._service._job import jobs_of
 from loopmonitor._service._period import Period
 from loopmonitor._service._runner import Runner
@@ -57,7 +57,7 @@ def large_store(folder: Path, loops: int) -> None:
         today = Audit(one.start + timedelta(days=day), one.end + timedelta(days=day), results)
         began = time.process_time()
         if day in (1, TREND_RUNS):
-            record(config, today)
+            store_audit(config, today)
             costs.append(time.process_time() - began)
         else:
             run = Period.of(job, one.end + timedelta(days=day), "backfill", today).run

@@ -15,22 +15,14 @@ if TYPE_CHECKING:
     from loopmonitor._api import audit, read_loop, write_document, write_report
     from loopmonitor._config import Config, load_config
     from loopmonitor._connector import Connector, Source
-    from loopmonitor._courier import Courier, Digest, Refusal
-    from loopmonitor._data import LoopData, Samples, Span, TagInfo, Window, runs
+    from loopmonitor._courier import Courier, DeliveryRefusal, Digest
+    from loopmonitor._data import LoopData, Samples, Span, TagInfo, Window, true_runs
     from loopmonitor._extensions import Context, LoopAnalysis, PlantAnalysis, PlantOutcome, Reporter
     from loopmonitor._files import atomic_write, safe_file_name
-    from loopmonitor._history import (
-        Acknowledgement,
-        BeforeAfter,
-        Change,
-        Fault,
-        History,
-        LoopHistory,
-        LoopPoint,
-        ScorePoint,
-    )
-    from loopmonitor._live import LiveLoop, Reading
-    from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table, thin
+    from loopmonitor._history import History, LoopPoint, ScorePoint
+    from loopmonitor._live import LiveLoop, LiveReading
+    from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table
+    from loopmonitor._panels import thin as thin_series
     from loopmonitor._plugins import Plugins
     from loopmonitor._results import (
         Audit,
@@ -40,34 +32,24 @@ if TYPE_CHECKING:
         Metric,
         OscillationGroup,
         Outcome,
-        SourceReport,
     )
-    from loopmonitor._service._api import preview, record
+    from loopmonitor._service._api import preview_digests, store_audit
     from loopmonitor._settings import LoopSpec, Section
     from loopmonitor._text import diagnosis_title, format_duration, format_metric, format_number
-    from loopmonitor._trend import Trend
+    from loopmonitor._trend import Trend as LoopTrend
 
 _HOMES = {
     "_api": ("audit", "read_loop", "write_document", "write_report"),
     "_config": ("Config", "load_config"),
     "_connector": ("Connector", "Source"),
-    "_data": ("LoopData", "Samples", "Span", "TagInfo", "Window", "runs"),
+    "_data": ("LoopData", "Samples", "Span", "TagInfo", "Window", "true_runs"),
     "_extensions": ("Context", "LoopAnalysis", "PlantAnalysis", "PlantOutcome", "Reporter"),
-    "_courier": ("Courier", "Digest", "Refusal"),
-    "_history": (
-        "Acknowledgement",
-        "BeforeAfter",
-        "Change",
-        "Fault",
-        "History",
-        "LoopHistory",
-        "LoopPoint",
-        "ScorePoint",
-    ),
-    "_service._api": ("preview", "record"),
+    "_courier": ("Courier", "Digest", "DeliveryRefusal"),
+    "_history": ("History", "LoopPoint", "ScorePoint"),
+    "_service._api": ("preview_digests", "store_audit"),
     "_files": ("atomic_write", "safe_file_name"),
-    "_live": ("LiveLoop", "Reading"),
-    "_panels": ("Chart", "Document", "Heatmap", "Panel", "Series", "Table", "thin"),
+    "_live": ("LiveLoop", "LiveReading"),
+    "_panels": ("Chart", "Document", "Heatmap", "Panel", "Series", "Table", "thin_series"),
     "_plugins": ("Plugins",),
     "_results": (
         "Audit",
@@ -77,39 +59,36 @@ _HOMES = {
         "Metric",
         "OscillationGroup",
         "Outcome",
-        "SourceReport",
     ),
     "_settings": ("LoopSpec", "Section"),
     "_text": ("diagnosis_title", "format_duration", "format_metric", "format_number"),
-    "_trend": ("Trend",),
+    "_trend": ("LoopTrend",),
 }
 
 __all__ = [
-    "Acknowledgement",
     "Audit",
-    "BeforeAfter",
-    "Change",
     "Chart",
     "Config",
     "Connector",
     "Context",
     "Courier",
     "Deduction",
+    "DeliveryRefusal",
     "Digest",
     "Document",
-    "Fault",
     "Finding",
     "Heatmap",
     "History",
     "InputError",
     "LiveLoop",
+    "LiveReading",
     "LoopAnalysis",
     "LoopData",
-    "LoopHistory",
     "LoopMonitorError",
     "LoopPoint",
     "LoopResult",
     "LoopSpec",
+    "LoopTrend",
     "Metric",
     "OscillationGroup",
     "Outcome",
@@ -117,8 +96,6 @@ __all__ = [
     "PlantAnalysis",
     "PlantOutcome",
     "Plugins",
-    "Reading",
-    "Refusal",
     "Reporter",
     "Samples",
     "ScorePoint",
@@ -127,11 +104,9 @@ __all__ = [
     "ServiceError",
     "Source",
     "SourceError",
-    "SourceReport",
     "Span",
     "Table",
     "TagInfo",
-    "Trend",
     "Window",
     "atomic_write",
     "audit",
@@ -141,19 +116,32 @@ __all__ = [
     "format_number",
     "hookimpl",
     "load_config",
-    "preview",
+    "preview_digests",
     "read_loop",
-    "record",
-    "runs",
     "safe_file_name",
-    "thin",
+    "store_audit",
+    "thin_series",
+    "true_runs",
     "write_document",
     "write_report",
 ]
 
+_FORMER = {
+    "runs": "_data.true_runs",
+    "thin": "_panels.thin",
+    "thin_series": "_panels.thin",
+    "Trend": "_trend.Trend",
+    "LoopTrend": "_trend.Trend",
+    "Reading": "_live.LiveReading",
+    **{n: f"_history.{n}" for n in ("Acknowledgement", "Change", "Fault", "LoopHistory")},
+}
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name in _FORMER:
+            module, _, own = _FORMER[name].partition(".")
+            return getattr(import_module(f"{__name__}.{module}"), own)
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

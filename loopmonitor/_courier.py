@@ -44,7 +44,7 @@ class Digest:
 
 
 @dataclass(frozen=True)
-class Refusal:
+class DeliveryRefusal:
     """Why one recipient did not get a message."""
 
     reason: str
@@ -77,7 +77,7 @@ class Courier(ABC):
         """The message, ready to send. It must hold no secret, since it is stored."""
 
     @abstractmethod
-    def send(self, message: bytes, recipients: Sequence[str]) -> Mapping[str, Refusal]:
+    def send(self, message: bytes, recipients: Sequence[str]) -> Mapping[str, DeliveryRefusal]:
         """Deliver `message`, and return those who were refused.
 
         Raises `ServiceError` when the server is down or will not serve us; the host tries again later.

@@ -85,7 +85,14 @@ class Samples:
     def take(self, index: slice | NDArray[np.intp] | Mask) -> Samples:
         """The samples at `index`."""
         state = None if self.state is None else self.state[index]
-        return Samples(self.time[index], self.value[index], state, self.states, self.elapsed, self.stepped)
+        return Samples(
+            self.time[index],
+            self.value[index],
+            state,
+            self.states,
+            elapsed=self.elapsed,
+            stepped=self.stepped,
+        )
 
     def within(self, window: Window) -> Samples:
         """The samples in `window`, and the last one before it, which says how the window began."""
@@ -94,7 +101,7 @@ class Samples:
         return self.take(slice(max(first, 0), last))
 
 
-def runs(mask: Mask, min_length: int = 1) -> list[slice]:
+def true_runs(mask: Mask, min_length: int = 1) -> list[slice]:
     """The unbroken stretches of True in `mask` that have at least `min_length` samples."""
     padded = np.concatenate(([False], mask, [False]))
     edges = (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
@@ -171,7 +178,7 @@ class LoopData:
 
     def spans(self, mask: Mask) -> tuple[Span, ...]:
         """The stretches of time in which `mask` holds."""
-        return tuple(self.span(part) for part in runs(mask))
+        return tuple(self.span(part) for part in true_runs(mask))
 
     def mask(self, spans: Iterable[Span]) -> Mask:
         """The samples that lie in any of `spans`."""
@@ -180,3 +187,6 @@ class LoopData:
             first, last = (max(round((t - self.start_s) / self.step_s), 0) for t in span)
             inside[first:last] = True
         return inside
+
+
+runs = true_runs  # the former name

@@ -44,7 +44,7 @@ class Acknowledgement:
 
 
 @dataclass(frozen=True)
-class Fault:
+class StandingFault:
     """A finding that stands, and since when."""
 
     code: str
@@ -56,7 +56,7 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Change:
+class LoopChange:
     """How a loop differs from the last report."""
 
     loop: str
@@ -88,7 +88,7 @@ class LoopHistory:
 
     points: Sequence[LoopPoint] = ()
     """Oldest first; the last is this audit."""
-    faults: Mapping[str, Fault] = field(default_factory=dict)
+    faults: Mapping[str, StandingFault] = field(default_factory=dict)
     """By code: one for each of this audit's findings, or of the last audit that could judge the loop."""
     before_after: Sequence[BeforeAfter] = ()
     """Newest first."""
@@ -108,7 +108,7 @@ class History:
     """Oldest first; the last is this audit."""
     areas: Mapping[str, Sequence[ScorePoint]] = field(default_factory=dict)
     loops: Mapping[str, LoopHistory] = field(default_factory=dict)
-    changes: Sequence[Change] = ()
+    changes: Sequence[LoopChange] = ()
     """Since the last report: new, then worse, then fixed. Empty in the first."""
     index: str | None = None
     """The page that lists the job's runs, relative to this report's folder."""
@@ -118,3 +118,7 @@ class History:
     def loop(self, name: str) -> LoopHistory:
         """The history of the loop of that name; empty if there is none."""
         return self.loops.get(name) or LoopHistory()
+
+
+Fault = StandingFault  # the former name
+Change = LoopChange  # the former name

@@ -13,7 +13,7 @@ from loopmonitor._settings import LoopSpec
 
 
 @dataclass(frozen=True)
-class Reading:
+class LiveReading:
     """A loop as it is now. A number of bad quality is NaN, and a mode of bad quality is None."""
 
     time_s: float
@@ -39,7 +39,7 @@ class LiveLoop(ABC):
         self.source, self.loop, self.timeout_s = source, loop, timeout_s
 
     @abstractmethod
-    def read(self) -> Reading:
+    def read(self) -> LiveReading:
         """The newest values, without waiting for a new scan."""
 
     @abstractmethod
@@ -58,3 +58,6 @@ class LiveLoop(ABC):
         modes = {**(self.source.modes or {}), **(self.loop.modes or {})}
         meaning = meaning_in_tag(mode_key(mode), self.loop.mode or "", modes)
         return None if meaning is None else meaning == "auto"
+
+
+Reading = LiveReading  # the former name

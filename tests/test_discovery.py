@@ -100,7 +100,7 @@ def test_the_actual_mode_is_preferred():
 
 
 def test_an_opaque_name_is_paired_by_its_path():
-    tags = [TagInfo("i=1", "Drum level", "%", "Boiler/C7/PV"), TagInfo("i=2", path="Boiler/C7/OP")]
+    tags = [TagInfo("i=1", "Drum level", "%", path="Boiler/C7/PV"), TagInfo("i=2", path="Boiler/C7/OP")]
     (loop,) = discover(tags).loops
     assert (loop.name, loop.pv, loop.op, loop.type, loop.units) == ("C7", "i=1", "i=2", "level", "%")
 

@@ -19,7 +19,7 @@ from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Store
 
 
-def record(config: Config, audit: Audit, job: str | None = None) -> History:
+def store_audit(config: Config, audit: Audit, job: str | None = None) -> History:
     """Store `audit` as the period of `job` (by default the first) that it ends in, and return the history.
 
     No report is written and nothing is sent. A period that already has an audit keeps it.
@@ -34,7 +34,7 @@ def record(config: Config, audit: Audit, job: str | None = None) -> History:
     return timeline.history(now())
 
 
-def preview(
+def preview_digests(
     config: Config, out: str | Path, job: str | None = None, audit: Audit | None = None
 ) -> list[Path]:
     """Write into the folder `out` each message that `job` would send. Nothing is stored or sent.

@@ -58,7 +58,9 @@ def compose(
         try:
             if not files:
                 scratch = Path(stack.enter_context(TemporaryDirectory(prefix="loopmonitor-")))
-                files = write_report(_without_charts(audit), scratch, history, job.config.plugins)
+                files = write_report(
+                    _without_charts(audit), scratch, history=history, plugins=job.config.plugins
+                )
         except (ServiceError, OSError) as error:
             _log.warning("%s: the digest goes without attachments: %s", job.name, error)
         try:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from loopmonitor._history import Change
+from loopmonitor._history import LoopChange
 from loopmonitor._store import Reading, Run
 
 # While one of these stands the loop shows little else, so another fault that goes quiet is not fixed.
@@ -36,7 +36,7 @@ class Course:
     """In how many audits in a row each earlier fault has been missing."""
     repairs: list[tuple[int, str]] = field(default_factory=list)
     """The index of each visit in which a fault had gone, and its code."""
-    changes: list[Change] = field(default_factory=list)
+    changes: list[LoopChange] = field(default_factory=list)
     """In the last visit."""
     last: Reading | None = None
     """The last that has a score."""
@@ -65,12 +65,14 @@ def follow(visits: Sequence[Visit]) -> Course:
 
         before = last.score if last else None
         if new:
-            course.changes += [Change(reading.loop, "new", code, before, reading.score) for code in new]
+            course.changes += [LoopChange(reading.loop, "new", code, before, reading.score) for code in new]
         elif found and before is not None and reading.score <= before - _WORSE_BY:
-            course.changes.append(Change(reading.loop, "worse", reading.diagnosis, before, reading.score))
+            course.changes.append(LoopChange(reading.loop, "worse", reading.diagnosis, before, reading.score))
         # A fault that gave way to another has more likely been renamed than mended.
         if not new:
-            course.changes += [Change(reading.loop, "fixed", code, before, reading.score) for code in gone]
+            course.changes += [
+                LoopChange(reading.loop, "fixed", code, before, reading.score) for code in gone
+            ]
             course.repairs += [(index, code) for code in gone[:1]]
         course.last = reading
     return course

@@ -7,7 +7,7 @@ from typing import Any
 
 from loopmonitor._config import Config
 from loopmonitor._errors import InputError, nearest
-from loopmonitor._history import Fault, LoopHistory
+from loopmonitor._history import LoopHistory, StandingFault
 from loopmonitor._json import iso
 from loopmonitor._service._time import now
 from loopmonitor._service._trends import TREND_RUNS, Timeline
@@ -124,7 +124,7 @@ def _of_loop(timeline: Timeline, last: int) -> dict[str, list[Json]]:
     }
 
 
-def _fault(fault: Fault) -> Json:
+def _fault(fault: StandingFault) -> Json:
     known = fault.acknowledgement
     note = known and asdict(known) | {"made": iso(known.made), "until": iso(known.until)}
     return {"code": fault.code, "since": iso(fault.since), "audits": fault.audits, "acknowledgement": note}

@@ -246,7 +246,7 @@ def _write(job: Job, run: Run, audit: Audit, history: History) -> tuple[Path, Se
     folder = None
     try:
         folder = _folders.begin_report(job, run.due)
-        return folder, write_report(audit, folder, history, job.config.plugins)
+        return folder, write_report(audit, folder, history=history, plugins=job.config.plugins)
     except Exception as error:
         if folder:
             _folders.discard_report(folder)

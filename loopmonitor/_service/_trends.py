@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 
-from loopmonitor._history import Acknowledgement, Fault, History, LoopHistory, LoopPoint, ScorePoint
+from loopmonitor._history import Acknowledgement, History, LoopHistory, LoopPoint, ScorePoint, StandingFault
 from loopmonitor._json import plain, to_datetime
 from loopmonitor._results import Audit, LoopResult
 from loopmonitor._service._before_after import before_after
@@ -74,7 +74,7 @@ class Timeline:
     def history(self, now: datetime, *, links: bool = False) -> History:
         """With `links`, for a report that lies beside those of the other runs."""
         if not self.runs:
-            return History(self.job)
+            return History(job=self.job)
         reports = {run.id: f"../{run.folder}" if links and run.folder else None for run in self.runs}
         notes: dict[str, list[Note]] = {}
         for note in self.notes:
@@ -93,7 +93,7 @@ class Timeline:
                     for run, r in visits
                 ],
                 {
-                    code: Fault(code, to_datetime(since), int(audits), known.get(code))
+                    code: StandingFault(code, to_datetime(since), int(audits), known.get(code))
                     for code in (course.last.faults or () if course.last else ())
                     for since, audits in [course.standing[code]]
                 },
@@ -112,11 +112,11 @@ class Timeline:
         for newest in self.newest:
             by_area.setdefault(newest.area, []).extend(visit.reading for visit in self._visits[newest.loop])
         return History(
-            self.job,
-            scores(self.readings),
-            {area: scores(by_area[area]) for area in sorted(by_area) if area},
-            loops,
-            changes if len(self.runs) > 1 else [],
+            job=self.job,
+            plant=scores(self.readings),
+            areas={area: scores(by_area[area]) for area in sorted(by_area) if area},
+            loops=loops,
+            changes=changes if len(self.runs) > 1 else [],
             index="../../index.html" if links else None,
             assets="../../_assets" if links else None,
         )

@@ -1,7 +1,7 @@
 """The command line, and what a plugin's subcommand needs to look like the rest. Importing it is cheap."""
 
 from loopmonitor.cli._main import main
-from loopmonitor.cli._options import file_options, json_option, read_options
+from loopmonitor.cli._options import file_options, json_option
 from loopmonitor.cli._output import emit_json, say, show_document, show_table, warn
 
 __all__ = [
@@ -9,7 +9,6 @@ __all__ = [
     "file_options",
     "json_option",
     "main",
-    "read_options",
     "say",
     "show_document",
     "show_table",

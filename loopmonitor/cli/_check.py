@@ -22,7 +22,7 @@ def check(plugins: Plugins, plant: Path, as_json: bool) -> None:
     from loopmonitor._config import load_config
 
     checks = []
-    for item in check_all(load_config(plant, plugins)):
+    for item in check_all(load_config(plant, plugins=plugins)):
         checks.append(item)
         say(f"{item.status.upper():8}{item.what}: {item.message}")
     failures = [item for item in checks if item.status == "failed"]

@@ -55,7 +55,7 @@ def history(
 
     if run_id and loop:
         raise InputError("give a loop or --run, not both")
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     with Store.existing(config.store.url, config.folder) or nullcontext() as store:
         if run_id is None:
             found = overview(config, store, job, loop, last)
@@ -96,7 +96,7 @@ def acknowledge(
 
     if not withdraw and text is None:
         raise InputError("say with --note why the fault may wait")
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     if withdraw:
         codes = _notes.withdraw(config, loop, finding)
     else:
@@ -132,7 +132,7 @@ def snooze(
     from loopmonitor._service import _notes
     from loopmonitor._service._time import clock, duration, now
 
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     end = None
     with suppress(ValueError, OverflowError):
         end = now() + duration(until)
@@ -163,7 +163,7 @@ def note(
     from loopmonitor._service import _notes
     from loopmonitor._service._time import clock, now
 
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     when = parse_time("--at", at, config) if at else now()
     _notes.record_work(config, loop, text, by, when)
     say(f"{loop}: noted for {clock(when, config.plant.timezone)}.")

@@ -37,11 +37,6 @@ def _apply(options: list[Callable[[Any], Any]], command: Command) -> Command:
     return command
 
 
-def read_options(command: Command) -> Command:
-    """Add a flag for each field of `loopmonitor.exports.ReadOptions`."""
-    return _apply(READ_OPTIONS, command)
-
-
 def source_options(command: Command) -> Command:
     return _apply(_LOOP_OPTIONS + READ_OPTIONS, command)
 

@@ -59,7 +59,7 @@ def run(
     from loopmonitor._service._runner import Runner
 
     with _logging(log):
-        config = load_config(plant, plugins)
+        config = load_config(plant, plugins=plugins)
         with Runner.open(config, names) as runner:
             if once:
                 results = list(runner.run_now())
@@ -98,7 +98,7 @@ def backfill(
     from loopmonitor._service._runner import Runner
     from loopmonitor.cli._history import parse_time
 
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     since = parse_time("--start", start, config) if start else None
     with _logging(None), Runner.open(config, names, sends=False) as runner:
         most = periods or (10_000 if since else 14)
@@ -120,7 +120,7 @@ def preview(plugins: Plugins, plant: Path, job: str | None, out: Path, as_json: 
     from loopmonitor._config import load_config
     from loopmonitor._service import _api
 
-    paths = _api.preview(load_config(plant, plugins), out, job)
+    paths = _api.preview_digests(load_config(plant, plugins=plugins), out, job=job)
     for path in paths:
         say(f"Wrote {path}")
     if as_json:

@@ -42,13 +42,13 @@ from loopmonitor.control._robustness import robust_performance, robustness_map
 from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
 from loopmonitor.control._schedule import ModelSchedule
 from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
-from loopmonitor.control._simulate import first_order_filter, simulate, simulate_loop
+from loopmonitor.control._simulate import first_order_filter, simulate, simulate_loop  # noqa: F401
 from loopmonitor.control._uncertainty import LocalModel
 
 __all__ = [
+    "CONTROL_SYSTEMS",
     "PID",
-    "RULES",
-    "SYSTEMS",
+    "TUNING_RULES",
     "ControlSystem",
     "ControllerEstimate",
     "CyclingTest",
@@ -60,27 +60,26 @@ __all__ = [
     "Recommendation",
     "RelayTest",
     "RelayTestError",
-    "Setting",
     "ShapeVerdict",
     "TakagiSugeno",
     "TuningGoal",
     "TuningRule",
-    "Ultimate",
+    "TypedSetting",
+    "UltimatePoint",
     "analyse_relay_test",
     "bode",
     "category_model",
     "category_tuning",
     "characteristic_polynomial",
-    "checked_tuning",
     "closed_loop_poles",
-    "compensator",
     "continuous_cycling",
     "dead_band_from_heights",
     "describing_function_gain",
+    "detune_until_safe",
     "estimate_controller",
-    "first_order_filter",
     "half_rule",
     "identify",
+    "imc_compensator",
     "limit_cycle",
     "load_iae",
     "margins",
@@ -89,16 +88,26 @@ __all__ = [
     "pade",
     "reaction_curve",
     "recommend",
-    "robust_performance",
+    "robust_performance_region",
     "robustness_map",
     "root_locus",
     "routh",
     "shape_category",
     "shape_factor",
     "shape_factor_optimum",
-    "simulate",
     "simulate_loop",
+    "simulate_process",
     "stable_gains",
     "tuning_json",
     "ultimate",
 ]
+
+# The former names stay until every caller has moved.
+TUNING_RULES = RULES
+CONTROL_SYSTEMS = SYSTEMS
+TypedSetting = Setting
+UltimatePoint = Ultimate
+simulate_process = simulate
+imc_compensator = compensator
+detune_until_safe = checked_tuning
+robust_performance_region = robust_performance

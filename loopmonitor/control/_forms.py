@@ -15,7 +15,7 @@ _RATES = {"repeats/s": 1.0, "repeats/min": 60.0}
 
 
 @dataclass(frozen=True)
-class Setting:
+class TypedSetting:
     """One number to type. ``value`` is None for an action that is to be switched off."""
 
     label: str
@@ -81,7 +81,7 @@ class ControlSystem:
         warning = "This preset was not confirmed from the vendor's manual: check the equation and the units."
         return "" if self.confirmed else warning
 
-    def typed(self, pid: PID, span_ratio: float = 1.0) -> tuple[Setting, ...]:
+    def typed(self, pid: PID, span_ratio: float = 1.0) -> tuple[TypedSetting, ...]:
         """The numbers to type. ``span_ratio`` is PV's span over OP's.
 
         Raises:
@@ -101,24 +101,24 @@ class ControlSystem:
             kc, ti, td = kc * share, ti and ti * share, (td + lag) / share
         p, i, d = self.labels
         unit = "%/%" if self.percent_of_span else ""
-        first = Setting(p, 100 / kc, "%") if self.proportional == "band" else Setting(p, kc, unit)
+        first = TypedSetting(p, 100 / kc, "%") if self.proportional == "band" else TypedSetting(p, kc, unit)
         per = {**_SECONDS, **_RATES}[self.integral_unit]
         if self.form == "parallel":
-            second = Setting(
+            second = TypedSetting(
                 i, kc * per / ti if ti else 0.0, f"1/{self.integral_unit.removeprefix('repeats/')}"
             )
             td *= kc
         elif self.integral_unit in _RATES:
-            second = Setting(i, per / ti if ti else 0.0, self.integral_unit)
+            second = TypedSetting(i, per / ti if ti else 0.0, self.integral_unit)
         else:
-            second = Setting(i, ti / per if ti else None, self.integral_unit)
-        third = Setting(d, td / _SECONDS[self.derivative_unit], self.derivative_unit)
+            second = TypedSetting(i, ti / per if ti else None, self.integral_unit)
+        third = TypedSetting(d, td / _SECONDS[self.derivative_unit], self.derivative_unit)
         if self.form == "imc":
             return (
                 first,
                 second,
                 third,
-                Setting("Tf", lag / _SECONDS[self.derivative_unit], self.derivative_unit),
+                TypedSetting("Tf", lag / _SECONDS[self.derivative_unit], self.derivative_unit),
             )
         return first, second, third
 
@@ -157,7 +157,7 @@ class ControlSystem:
                 raise ValueError("the filter Tf outweighs the derivative, so no standard controller matches")
             kc, ti, td = kc * share, ti and ti * share, td / share - lag
             ratio = lag / td if td else ratio
-        return PID(kc / span_ratio if self.percent_of_span else kc, ti, td, ratio)
+        return PID(kc / span_ratio if self.percent_of_span else kc, ti, td, derivative_filter=ratio)
 
 
 def _dcs(name: str, title: str, labels: str, *, confirmed: bool = False, **fields: object) -> ControlSystem:
@@ -168,13 +168,13 @@ def _dcs(name: str, title: str, labels: str, *, confirmed: bool = False, **field
 
 _MINUTES: dict[str, Any] = {"integral_unit": "min", "derivative_unit": "min"}
 
-SYSTEMS = {
+CONTROL_SYSTEMS = {
     system.name: system
     for system in (
         ControlSystem("standard", "Standard form"),
-        ControlSystem("series", "Series form", "series"),
-        ControlSystem("parallel", "Parallel form", "parallel", labels=("Kp", "Ki", "Kd")),
-        ControlSystem("imc", "IMC form", "imc"),
+        ControlSystem("series", "Series form", form="series"),
+        ControlSystem("parallel", "Parallel form", form="parallel", labels=("Kp", "Ki", "Kd")),
+        ControlSystem("imc", "IMC form", form="imc"),
         _dcs("deltav", "DeltaV, standard form", "GAIN RESET RATE", derivative_filter=0.125),
         _dcs(
             "deltav-series", "DeltaV, series form", "GAIN RESET RATE", form="series", derivative_filter=0.125
@@ -212,3 +212,7 @@ SYSTEMS = {
     )
 }
 """The four forms in engineering units and seconds, and presets for control systems, by name."""
+
+
+SYSTEMS = CONTROL_SYSTEMS  # the former name
+Setting = TypedSetting  # the former name

@@ -344,8 +344,8 @@ def _in_seconds(model: Model, unit_s: float, gain: float) -> Model:
         model.gain * gain / (unit_s if model.integrating else 1.0),
         [lag * unit_s for lag in model.lags_s],
         model.dead_time_s * unit_s,
-        model.integrating,
-        [lead * unit_s for lead in model.leads_s],
-        model.unstable_lag_s and model.unstable_lag_s * unit_s,
-        model.underdamped and (model.underdamped[0] * unit_s, model.underdamped[1]),
+        integrating=model.integrating,
+        leads_s=[lead * unit_s for lead in model.leads_s],
+        unstable_lag_s=model.unstable_lag_s and model.unstable_lag_s * unit_s,
+        underdamped=model.underdamped and (model.underdamped[0] * unit_s, model.underdamped[1]),
     )

@@ -66,10 +66,12 @@ def others(dominant_lag: bool) -> Iterator[Structure]:
         return
     triples = [[6.0, 3.0, 0.3], [4.0, 1.5, 0.5], [12.0, 2.0, 0.2]]
     yield Structure("three lags", lambda x, delay: Model(1, x, delay), triples, 15.0)
-    yield Structure("integrator", lambda _, delay: Model(1, (), delay, True), [[]], -3.0)
+    yield Structure("integrator", lambda _, delay: Model(1, (), delay, integrating=True), [[]], -3.0)
     lags = [[0.1], [0.4], [1.5], [5.0]]
-    yield Structure("integrator and lag", lambda x, delay: Model(1, x, delay, True), lags, 4.0)
-    yield Structure("integrator and two lags", lambda x, delay: Model(1, [x[0]] * 2, delay, True), lags, 6.0)
+    yield Structure("integrator and lag", lambda x, delay: Model(1, x, delay, integrating=True), lags, 4.0)
+    yield Structure(
+        "integrator and two lags", lambda x, delay: Model(1, [x[0]] * 2, delay, integrating=True), lags, 6.0
+    )
     poles = [[1.0], [2.0], [4.0], [12.0]]
     yield Structure("unstable", lambda x, delay: Model(1, (), delay, unstable_lag_s=x[0]), poles, 20.0)
     yield Structure(

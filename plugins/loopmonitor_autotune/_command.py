@@ -64,8 +64,8 @@ def autotune(
     if arm:
         from loopmonitor_autotune._armed import run_armed
 
-        run_armed(load_config(config, plugins), loops, pid, out, as_json)
+        run_armed(load_config(config, plugins=plugins), loops, pid, out, as_json)
     else:
         from loopmonitor_autotune._unarmed import run_unarmed
 
-        run_unarmed(load_config(config, plugins), loops, pid, out, as_json)
+        run_unarmed(load_config(config, plugins=plugins), loops, pid, out, as_json)

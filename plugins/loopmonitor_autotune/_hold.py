@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
-from loopmonitor import LiveLoop, Reading, ServiceError
+from loopmonitor import LiveLoop, LiveReading, ServiceError
 from loopmonitor_autotune._journal import Journal, Original
 from loopmonitor_autotune._target import Target
 
@@ -58,7 +58,7 @@ class Hold:
         self._taken_over = ""
         self._beats = 0
 
-    def take(self, now: Reading) -> None:
+    def take(self, now: LiveReading) -> None:
         """Journal the loop's state and ask for manual; `check` sets `in_manual` when it is granted."""
         target = self.target
         assert now.mode is not None and target.settings.manual_value is not None
@@ -72,11 +72,11 @@ class Hold:
             self._pending_since = now.time_s
             self._write(target.mode_tag, target.settings.manual_value, "take")
 
-    def resume(self, original: Original, now: Reading) -> None:
+    def resume(self, original: Original, now: LiveReading) -> None:
         """Adopt the loop that a killed test left in manual."""
         self.original, self.in_manual, self.op, self._seen = original, True, now.op, now.op
 
-    def move(self, op: float, now: Reading) -> None:
+    def move(self, op: float, now: LiveReading) -> None:
         """Write OP, unless the last write has still to be read back."""
         low, high = self.target.op_limits
         if not low <= op <= high:
@@ -90,7 +90,7 @@ class Hold:
             self._beats = self._beats % _MOST_BEATS + 1
             self._write(tag, self._beats, "heartbeat")
 
-    def check(self, now: Reading) -> None:
+    def check(self, now: LiveReading) -> None:
         """Raise `Abort` if somebody else has the loop, or a write did not take."""
         if self.original is None:
             return
@@ -175,14 +175,14 @@ class Hold:
             self._write(original.mode_tag, original.mode, "restore")
         return None
 
-    def _granted(self, now: Reading) -> bool:
+    def _granted(self, now: LiveReading) -> bool:
         if not self._is_manual(now.mode):
             return False
         # The controller went on moving OP until it let go.
         self.op = self._seen = now.op
         return True
 
-    def _stranger(self, now: Reading) -> str:
+    def _stranger(self, now: LiveReading) -> str:
         """What somebody else has done to the loop, if anything. A value of bad quality shows nothing."""
         assert self.original
         expected = self.target.settings.manual_value if self.in_manual else self.original.mode

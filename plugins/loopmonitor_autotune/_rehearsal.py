@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmonitor import LiveLoop, LoopData, LoopSpec, Reading, Section, Source
+from loopmonitor import LiveLoop, LiveReading, LoopData, LoopSpec, Section, Source
 from loopmonitor.control import PID, Model, identify, limit_cycle, ultimate
 from loopmonitor.simulation import Loop, Sensor, SteppedPlant
 from loopmonitor_autotune._experiment import Bench
@@ -28,9 +28,11 @@ class SimulatedLoop(LiveLoop):
         super().__init__(Source("rehearsal", self.connector, Section()), loop, math.inf)
         self.plant, self.state = plant, plant.loops[loop.name]
 
-    def read(self) -> Reading:
+    def read(self) -> LiveReading:
         state = self.state
-        return Reading(self.plant.time_s, state.pv, state.op, "AUTO" if state.auto else "MAN", state.sp)
+        return LiveReading(
+            self.plant.time_s, state.pv, state.op, "AUTO" if state.auto else "MAN", sp=state.sp
+        )
 
     def write(self, tag: str, value: float | str) -> float | str:
         if tag == self.loop.mode:

@@ -18,10 +18,10 @@ from loopmonitor import (
     atomic_write,
     format_duration,
     safe_file_name,
-    thin,
+    thin_series,
     write_document,
 )
-from loopmonitor.control import PID, SYSTEMS, RelayTest, margins, tuning_json
+from loopmonitor.control import CONTROL_SYSTEMS, PID, RelayTest, margins, tuning_json
 from loopmonitor_autotune._experiment import Experiment
 from loopmonitor_autotune._sequence import Campaign, Step
 from loopmonitor_autotune._target import Target
@@ -33,10 +33,10 @@ _OVERRIDES = ("form", "proportional", "integral_unit", "derivative_unit", "perce
 def settings_text(config: Config, target: Target, pid: PID) -> str:
     """As the preset in the loop's `[tuning]` wants them typed, or else in the standard form."""
     tuning = config.sections(target.spec).get("tuning")
-    system, pv_range = SYSTEMS[getattr(tuning, "system", "standard")], target.spec.pv_range
+    system, pv_range = CONTROL_SYSTEMS[getattr(tuning, "system", "standard")], target.spec.pv_range
     customised = any(getattr(tuning, key, None) is not None for key in _OVERRIDES)
     if customised or (system.percent_of_span and not pv_range) or pid.td_s:
-        system = SYSTEMS["standard"]
+        system = CONTROL_SYSTEMS["standard"]
     ratio = (pv_range[1] - pv_range[0]) / target.op_span if pv_range else 1.0
     units = "gain in % per %" if system.percent_of_span else "gain in OP units per PV unit"
     action = "reverse" if pid.kc > 0 else "direct"
@@ -168,15 +168,15 @@ def _chart(found: Experiment) -> Chart:
     recording, target = found.recording, found.target
     names = [target.name, *(name for name in recording.pv if name != target.name)]
     series = [
-        Series("PV", *thin(recording.t, recording.pv[target.name], 3000), role="pv"),
-        Series("OP", *thin(recording.t, recording.op[target.name], 3000), "steps", "op", row=1),
+        Series("PV", *thin_series(recording.t, recording.pv[target.name], 3000), role="pv"),
+        Series("OP", *thin_series(recording.t, recording.op[target.name], 3000), "steps", "op", row=1),
     ]
     if found.test:
         series.append(
-            Series("Model", *thin(found.test.trace.t, found.test.trace.model_pv, 3000), role="model")
+            Series("Model", *thin_series(found.test.trace.t, found.test.trace.model_pv, 3000), role="model")
         )
     for row, name in enumerate(names[1:], 2):
-        series.append(Series(f"PV of {name}", *thin(recording.t, recording.pv[name]), row=row))
+        series.append(Series(f"PV of {name}", *thin_series(recording.t, recording.pv[name]), row=row))
     return Chart("The recording", series, y_labels=["PV", "OP", *names[1:]], x_scale="time")
 
 
@@ -196,5 +196,5 @@ def save_recordings(campaign: Campaign, folder: Path) -> None:
 
 
 def save_report(config: Config, document: Document, folder: Path) -> Path:
-    written = write_document(document, folder, config.plugins)
+    written = write_document(document, folder, plugins=config.plugins)
     return next((path for path in written if path.name == "index.html"), folder)

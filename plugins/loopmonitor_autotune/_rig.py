@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from loopmonitor import LiveLoop, Reading, format_duration
+from loopmonitor import LiveLoop, LiveReading, format_duration
 from loopmonitor_autotune._hold import Abort, Hold, mode_text
 from loopmonitor_autotune._journal import Journal
 from loopmonitor_autotune._target import Target
@@ -45,9 +45,9 @@ class Rig:
         self.live = lives[target.name]
         self.hold = Hold(target, self.live, journal)
         self.recording = Recording({t.name: [] for t in group}, {t.name: [] for t in group})
-        self.now = Reading(-math.inf, math.nan, math.nan, None)
-        self.first: dict[str, Reading] = {}
-        self._newest: dict[str, Reading] = {}
+        self.now = LiveReading(-math.inf, math.nan, math.nan, None)
+        self.first: dict[str, LiveReading] = {}
+        self._newest: dict[str, LiveReading] = {}
         self._fresh_at: dict[str, tuple[float, float]] = {}
         self._began = time.monotonic()
         self._pause_s = 0.001
@@ -59,7 +59,7 @@ class Rig:
         used = self.recording.t[-1] if self.recording.t else 0.0
         return self.target.time_limit_s - max(used, time.monotonic() - self._began)
 
-    def scan(self) -> Reading:
+    def scan(self) -> LiveReading:
         """Wait for the next sample and record it. Raises `Abort`."""
         step_s, asked = self.target.settings.sample_time_s, time.monotonic()
         while (now := self._read(self.target)).time_s < self.now.time_s + 0.9 * step_s:
@@ -95,7 +95,7 @@ class Rig:
         self.hold.move(op, self.now)
         self.recording.op[self.target.name][-1], self.recording.relay[-1] = self.hold.op, relay
 
-    def _read(self, target: Target) -> Reading:
+    def _read(self, target: Target) -> LiveReading:
         asked = time.monotonic()
         now, name = self._lives[target.name].read(), target.name
         values = {"PV": now.pv, "OP": now.op, "mode": math.nan if now.mode is None else 0.0}
@@ -121,7 +121,7 @@ class Rig:
         self._check_clock(target, now, asked)
         return now
 
-    def _check_clock(self, target: Target, now: Reading, asked: float) -> None:
+    def _check_clock(self, target: Target, now: LiveReading, asked: float) -> None:
         name = target.name
         before, self._newest[name] = self._newest.get(name), now
         if before is None or now.time_s > before.time_s:

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from loopmonitor.control import PID, RelayTest, checked_tuning
+from loopmonitor.control import PID, RelayTest, detune_until_safe
 from loopmonitor_autotune._experiment import Bench, Experiment, run_experiment
 from loopmonitor_autotune._interaction import Interaction, interaction_from
 from loopmonitor_autotune._target import Target
@@ -128,7 +128,7 @@ def _shen_yu(test: RelayTest, beside_others: bool) -> tuple[PID | None, str]:
     rule = PID(test.ultimate.gain / 3, 2 * test.ultimate.period_s)
     # Closed loops nearby can make a stable process fit as unstable; the check of all together then decides.
     unstable = test.model.unstable_lag_s and beside_others
-    checked = rule if unstable else checked_tuning(test.model, rule, test.plausible)
+    checked = rule if unstable else detune_until_safe(test.model, rule, test.plausible)
     return checked, "shen-yu" if checked == rule else "shen-yu-detuned"
 
 

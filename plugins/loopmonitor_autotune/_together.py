@@ -14,8 +14,9 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import lfilter
 
-from loopmonitor.control import PID, Model, first_order_filter, simulate
+from loopmonitor.control import PID, Model, simulate_process
 from loopmonitor_autotune._experiment import Experiment
 from loopmonitor_autotune._relay import Floats
 
@@ -102,7 +103,7 @@ def _record(
     rows = [means((pv[1:] + pv[:-1]) / 2, step_s / 2) for pv in pvs]
     rows += [means(_behind_dead_band(recording.op[n], b)[:-1], 0) for n, b in zip(loops, bands, strict=True)]
     pole, rest = math.exp(-2 * math.pi / (_SLOWEST * cycle)), max(int(np.sum(edges < began)) - 2, 1)
-    return np.array([first_order_filter(np.diff(row, prepend=row[:rest].mean()), pole) for row in rows])
+    return np.array([lfilter([1.0], [1.0, -pole], np.diff(row, prepend=row[:rest].mean())) for row in rows])
 
 
 def _behind_dead_band(op: Sequence[float], band: float) -> Floats:
@@ -123,14 +124,16 @@ def _fit_row(
 
     guesses: list[tuple[float, Floats]] = []
     for j, k in enumerate(firsts):
-        known = sum(gain * simulate(_shape(*x), valves[k][m], 1.0) for m, (gain, x) in enumerate(guesses))
+        known = sum(
+            gain * simulate_process(_shape(*x), valves[k][m], 1.0) for m, (gain, x) in enumerate(guesses)
+        )
         guesses.append(_first_guess(pvs[k] - known, valves[k][j], cycle))
     pv = np.concatenate(pvs)
     pv, scale = pv / (pv.std() or 1.0), pv.std()
 
     @cache
     def column(j: int, *x: float) -> Floats:
-        return np.concatenate([simulate(_shape(*x), test[j], 1.0) for test in valves])
+        return np.concatenate([simulate_process(_shape(*x), test[j], 1.0) for test in valves])
 
     def solved(x: Floats) -> tuple[Floats, Floats]:
         columns = np.transpose([column(j, *part) for j, part in enumerate(x.reshape(-1, 3).tolist())])
@@ -151,7 +154,7 @@ def _first_guess(pv: Floats, valve: Floats, cycle: float) -> tuple[float, Floats
     spectrum, lags = np.fft.rfft(pv, 2 * size), np.log(np.geomspace(1.0, 30 * cycle, 7))
     for lag, other in ((lag, lag - less) for lag in lags for less in (0.1, 2.0, 20.0)):
         x = np.array([lag, max(other, -1.5), 0.0])
-        answer = simulate(_shape(*x), valve, 1.0)
+        answer = simulate_process(_shape(*x), valve, 1.0)
         overlap = np.fft.irfft(spectrum * np.fft.rfft(answer, 2 * size).conj())[: size // 2]
         energy = np.cumsum(answer**2)[::-1][: size // 2] + 1e-300
         delay = int(np.argmax(explained := overlap**2 / energy))

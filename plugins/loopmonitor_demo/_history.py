@@ -17,8 +17,8 @@ from loopmonitor import (
     atomic_write,
     audit,
     load_config,
-    preview,
-    record,
+    preview_digests,
+    store_audit,
     write_report,
 )
 from loopmonitor.simulation import Loop, Valve
@@ -63,7 +63,7 @@ def _store_past(config: Config) -> Audit:
         scratch = Path(name)
         for day in range(1 - DAYS, 0):
             export = atomic_write(scratch / "export.csv", as_csv(day_frame(day, loops_on(day))))
-            record(config, _audit(config, scratch, export, charts=False), HISTORY_JOB)
+            store_audit(config, _audit(config, scratch, export, charts=False), job=HISTORY_JOB)
         return _audit(config, scratch, config.folder / "export.csv", charts=True)
 
 
@@ -80,8 +80,10 @@ def _audit(config: Config, scratch: Path, export: Path, *, charts: bool) -> Audi
 
 def write_history(path: Path, plugins: Plugins) -> tuple[Path, Path]:
     """Fill the store of the plant.toml at `path`, and return the report with trends and the mail."""
-    config = load_config(path, plugins)
+    config = load_config(path, plugins=plugins)
     today = _store_past(config)
-    write_report(today, path.parent / "history", record(config, today, HISTORY_JOB), plugins)
-    [mail] = preview(config, path.parent, HISTORY_JOB, today)
+    write_report(
+        today, path.parent / "history", history=store_audit(config, today, job=HISTORY_JOB), plugins=plugins
+    )
+    [mail] = preview_digests(config, path.parent, job=HISTORY_JOB, audit=today)
     return path.parent / "history" / "index.html", mail

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmonitor.control import PID, Model, simulate
+from loopmonitor.control import PID, Model, simulate_process
 from loopmonitor.simulation import (
     Loop,
     Record,
@@ -84,7 +84,7 @@ def _relay_test(loop: Loop, start_s: float, height: float = 5.0, switches: int =
         side = (-1) ** k
         output[switch:] = side * height
         levels[start_s + switch] = loop.op + side * height
-        crossed = side * simulate(loop.model, output, 1.0)[switch + 1 :] / loop.model.gain > 0.05
+        crossed = side * simulate_process(loop.model, output, 1.0)[switch + 1 :] / loop.model.gain > 0.05
         switch += 1 + int(crossed.argmax())
     manual = moves(levels | {start_s + switch: loop.op, start_s + switch + 1: np.nan}, before=np.nan)
     return replace(loop, manual=manual, load=drift(0.1, 3 * _HOUR))

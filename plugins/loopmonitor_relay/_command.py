@@ -61,7 +61,7 @@ def relay(
     else:
         show_document(document)
     if out:
-        written = write_document(document, out, plugins)
+        written = write_document(document, out, plugins=plugins)
         say(f"\nWrote {next((path for path in written if path.name == 'index.html'), out)}")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loopmonitor import Chart, Document, Panel, Series, Table, thin
+from loopmonitor import Chart, Document, Panel, Series, Table, thin_series
 from loopmonitor.control import PID, RelayTest, ShapeVerdict, category_model, margins
 
 Row = Sequence[str | float | None]
@@ -65,7 +65,7 @@ def shape_panel(verdict: ShapeVerdict, pid: PID, test: RelayTest | None = None) 
     if test:
         series.append(_measured_cycles(test))
     if cycle := verdict.cycle:
-        t, pv = thin(cycle.t, cycle.pv, 200)
+        t, pv = thin_series(cycle.t, cycle.pv, 200)
         series.append(Series("Model, ideal relay", t, pv, role="model"))
     if not period:
         return Panel("Shape factor", [words])
@@ -84,7 +84,7 @@ def _measured_cycles(test: RelayTest) -> Series:
     for start in trace.switches_s[-7:-2]:
         inside = (trace.t >= start) & (trace.t < start + period)
         if np.nansum(pv[inside][: inside.sum() // 2]) > np.nansum(pv[inside][inside.sum() // 2 :]):
-            cycles.append(thin(trace.t[inside] - start, pv[inside], 300))
+            cycles.append(thin_series(trace.t[inside] - start, pv[inside], 300))
     t, values = np.concatenate(cycles, axis=1) if cycles else ((), ())
     return Series("Measured", t, values, "points", "pv")
 
@@ -108,9 +108,9 @@ def _waveform(test: RelayTest) -> Chart:
     trace = test.trace
     t = trace.t - trace.t[0]
     series = [
-        Series("PV", *thin(t, trace.pv), role="pv"),
-        Series("Model", *thin(t, trace.model_pv), role="model"),
-        Series("OP", *thin(t, trace.op), "steps", "op", row=1),
+        Series("PV", *thin_series(t, trace.pv), role="pv"),
+        Series("Model", *thin_series(t, trace.model_pv), role="model"),
+        Series("OP", *thin_series(t, trace.op), "steps", "op", row=1),
     ]
     return Chart("The recording and the fitted model", series, "Time (s)", ["PV", "OP"])
 

@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmonitor import LoopData, runs
+from loopmonitor import LoopData, true_runs
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -94,7 +94,9 @@ def _alternating_jumps(output: Floats, moves: Floats, least: float) -> Iterator[
     # In a recording of a test alone, the smallest is the move from rest: half a jump.
     real = moves > 1e-6 * moves.max()
     linked &= larger > (3.5 if real.sum() > 100 else 1.8) * np.min(moves, where=real, initial=np.inf)
-    for run in sorted(runs(linked, _LEAST_JUMPS - 1), key=lambda run: -larger[run.start + 1])[:_MOST_RUNS]:
+    for run in sorted(true_runs(linked, _LEAST_JUMPS - 1), key=lambda run: -larger[run.start + 1])[
+        :_MOST_RUNS
+    ]:
         for part in _without_pauses(np.arange(run.start, run.stop + 1), ends):
             sharp = [moves[starts[i] : ends[i]].max() > 0.45 * sizes[i] for i in part[:12]]
             # A relay returns to the very same levels; a sticky valve's position only to similar ones.

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from loopmonitor import ScorePoint, Trend, thin
+from loopmonitor import LoopTrend, ScorePoint, thin_series
 
 WIDTH = 560
 """In the mail's pixels. The images have twice as many, for a phone's screen."""
@@ -43,7 +43,7 @@ def score_chart(points: Sequence[ScorePoint], zone: tzinfo) -> bytes:
     return _png(figure)
 
 
-def loop_chart(trend: Trend, zone: tzinfo, *, period_s: float | None, elapsed: bool) -> bytes:
+def loop_chart(trend: LoopTrend, zone: tzinfo, *, period_s: float | None, elapsed: bool) -> bytes:
     """PV with SP, over OP. Of a loop that cycles, its liveliest few cycles are shown."""
     part = _liveliest(trend, period_s)
     seconds = trend.start_s + trend.step_s * np.arange(len(trend.signals["pv"]))[part]
@@ -55,7 +55,10 @@ def loop_chart(trend: Trend, zone: tzinfo, *, period_s: float | None, elapsed: b
         for row, name in enumerate(name for name in names if name in trend.signals):
             style = "--" if name == "sp" else "-"
             axes.plot(
-                *thin(times, trend.signals[name][part], 1200), style, color=_COLOURS[name], linewidth=0.8
+                *thin_series(times, trend.signals[name][part], 1200),
+                style,
+                color=_COLOURS[name],
+                linewidth=0.8,
             )
             label = {"color": _COLOURS[name], "fontsize": _FONT, "va": "top", "transform": axes.transAxes}
             axes.text(1.01, 0.9 - 0.35 * row, name.upper(), label)
@@ -72,7 +75,7 @@ def loop_chart(trend: Trend, zone: tzinfo, *, period_s: float | None, elapsed: b
     return _png(figure)
 
 
-def _liveliest(trend: Trend, period_s: float | None) -> slice:
+def _liveliest(trend: LoopTrend, period_s: float | None) -> slice:
     op = trend.signals.get("op", trend.signals["pv"])
     length = max(round(_CYCLES * period_s / trend.step_s), 100) if period_s else len(op)
     if length >= len(op):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from loopmonitor import Courier, Digest, Refusal
+from loopmonitor import Courier, DeliveryRefusal, Digest
 from loopmonitor_email import _smtp
 from loopmonitor_email._settings import EmailSettings
 
@@ -24,7 +24,7 @@ class EmailCourier(Courier):
 
         return compose(digest, self.settings)
 
-    def send(self, message: bytes, recipients: Sequence[str]) -> Mapping[str, Refusal]:
+    def send(self, message: bytes, recipients: Sequence[str]) -> Mapping[str, DeliveryRefusal]:
         return _smtp.send(self.settings, self.folder, message, recipients)
 
     def check(self) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from loopmonitor import InputError, Refusal, ServiceError
+from loopmonitor import DeliveryRefusal, InputError, ServiceError
 from loopmonitor_email._oauth import access_token
 from loopmonitor_email._settings import EmailSettings
 
@@ -34,7 +34,7 @@ def check(settings: EmailSettings, folder: Path) -> str:
 
 def send(
     settings: EmailSettings, folder: Path, message: bytes, recipients: Sequence[str]
-) -> dict[str, Refusal]:
+) -> dict[str, DeliveryRefusal]:
     """Send, and return who was refused. Raises `ServiceError` for whatever would stop any message."""
     with _session(settings, folder) as server:
         try:
@@ -59,9 +59,10 @@ def _is_policy(code: int, text: bytes) -> bool:
     return code == 530 or text.startswith(b"5.7.") or (code >= 500 and b"relay" in text.lower())
 
 
-def _refusals(answers: Mapping[str, tuple[int, bytes]]) -> dict[str, Refusal]:
+def _refusals(answers: Mapping[str, tuple[int, bytes]]) -> dict[str, DeliveryRefusal]:
     return {
-        name: Refusal(_answer(code, text), permanent=code >= 500) for name, (code, text) in answers.items()
+        name: DeliveryRefusal(_answer(code, text), permanent=code >= 500)
+        for name, (code, text) in answers.items()
     }
 
 

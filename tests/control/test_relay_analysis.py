@@ -34,7 +34,7 @@ def assert_identified(test, process, tolerance=0.02):
         (Model(-40, [25, 25], 1), "second_order"),
         (Model(0.01, [6] * 8, 0.6), "high_order"),
         (Model(1, [2, 4], 1, leads_s=[-10]), "first_order"),
-        (Model(0.2, [3], 0.5, True), "second_order"),
+        (Model(0.2, [3], 0.5, integrating=True), "second_order"),
         (Model(1, [], 0.3, unstable_lag_s=1), "first_order"),
         (Model(1, [], 1, underdamped=(2, 0.3)), "high_order"),
     ],

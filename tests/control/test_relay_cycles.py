@@ -8,12 +8,12 @@ import pytest
 from loopmonitor.control import (
     PID,
     Model,
-    Ultimate,
+    UltimatePoint,
     category_model,
     category_tuning,
-    checked_tuning,
     dead_band_from_heights,
     describing_function_gain,
+    detune_until_safe,
     limit_cycle,
     margins,
     model_from_peak,
@@ -53,7 +53,7 @@ def test_ideal_relay_examples(model, ku, pu, textbook, period, category):
     )
     assert shape_category(model) == category
     assert values(ultimate(category_model(model))) == pytest.approx((ku, pu), rel=6e-4)
-    found = margins(model, checked_tuning(model, category_tuning(model)[0]))
+    found = margins(model, detune_until_safe(model, category_tuning(model)[0]))
     assert found.stable
     assert found.ms <= 1.8
 
@@ -88,7 +88,7 @@ def test_the_five_structures_share_the_ultimate_point():
 
 
 def test_structures_of_example_3_1():
-    models = models_from_ultimate(Ultimate(1.71, 2 * np.pi / 1.615), dead_time_s=1)
+    models = models_from_ultimate(UltimatePoint(1.71, 2 * np.pi / 1.615), dead_time_s=1)
     assert (models["integrator"].gain, models["dead_time"].gain) == pytest.approx((0.94, 0.58), abs=0.01)
     assert (models["one_lag"].gain, *models["one_lag"].lags_s) == pytest.approx((13.2, 14.0), abs=0.05)
     assert (models["two_equal_lags"].gain, models["two_equal_lags"].lags_s[0]) == pytest.approx(
@@ -101,7 +101,7 @@ def test_landmarks_give_a_stable_or_an_unstable_lag():
     assert (stable.gain, *stable.lags_s) == pytest.approx((3, 4))
     unstable = model_from_peak(2, 6 * (np.exp(0.5) - 1), -8 * np.log(2 * np.exp(-0.5) - 1), 2)
     assert (unstable.gain, unstable.unstable_lag_s) == pytest.approx((3, 4))
-    assert model_from_peak(1, 2, 8, 2) == Model(1, [], 2, True)
+    assert model_from_peak(1, 2, 8, 2) == Model(1, [], 2, integrating=True)
 
 
 @pytest.mark.parametrize(
@@ -126,10 +126,10 @@ def test_second_order_rule_gives_45_degrees():
 
 def test_checked_tuning_keeps_detunes_or_withholds():
     model, pid = Model(1, [1], 1), PID(0.595, 1)
-    assert checked_tuning(model, pid) == pid
+    assert detune_until_safe(model, pid) == pid
     later = replace(model, dead_time_s=2)
-    assert margins(later, checked_tuning(model, pid, [later])).ms <= 2
-    assert checked_tuning(model, pid, [replace(model, gain=-1)]) is None
+    assert margins(later, detune_until_safe(model, pid, [later])).ms <= 2
+    assert detune_until_safe(model, pid, [replace(model, gain=-1)]) is None
 
 
 @pytest.mark.parametrize(
@@ -164,9 +164,9 @@ def test_the_optimum_is_the_ideal_triangle():
 
 
 def test_the_optimum_says_where_it_does_not_apply():
-    level = Model(1, [], 1, True)
+    level = Model(1, [], 1, integrating=True)
     with pytest.raises(ValueError, match="settles by itself"):
         shape_factor_optimum(level)
     assert "no fault" in shape_factor(level, PID(0.4, 10)).advice
     assert "rejects loads slowly" in shape_factor(Model(1, [50], 1), PID(25, 50)).advice
-    assert shape_factor(Model(1, [10], 0, True), PID(1, 2)).cycle is None
+    assert shape_factor(Model(1, [10], 0, integrating=True), PID(1, 2)).cycle is None

@@ -44,13 +44,13 @@ class Knobs(Section):
 )
 def test_a_mistake_is_named_with_its_place(tmp_path, text, message):
     with pytest.raises(InputError, match=message) as caught:
-        load_config(write_plant(tmp_path, text), Plugins(plugin(register_sections=[Knobs])))
+        load_config(write_plant(tmp_path, text), plugins=Plugins(plugin(register_sections=[Knobs])))
     assert "plant.toml" in str(caught.value)
 
 
 def test_a_loop_overlays_its_type_which_overlays_the_plant(tmp_path):
     text = f"[knobs]\na = 1\nb = 1\nc = 1\n[types.flow.knobs]\nb = 2\nc = 2\n{LOOP}knobs = {{ c = 3 }}"
-    config = load_config(write_plant(tmp_path, text), Plugins(plugin(register_sections=[Knobs])))
+    config = load_config(write_plant(tmp_path, text), plugins=Plugins(plugin(register_sections=[Knobs])))
     assert config.section(Knobs, config.loops["FIC101"]) == Knobs(a=1, b=2, c=3)
     assert config.section(Knobs, LoopSpec(name="LIC1", type="level")) == Knobs(a=1, b=1, c=1)
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loopmonitor import ServiceError, atomic_write, safe_file_name, thin
+from loopmonitor import ServiceError, atomic_write, safe_file_name, thin_series
 
 
 @settings(derandomize=True)
@@ -37,7 +37,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_thinning_keeps_peaks_and_gaps():
     y = np.zeros(100_003)
     y[[17, 54_321, 100_002]], y[70_000:80_000] = (9, -7, 5), np.nan
-    x, kept = thin(np.arange(len(y)), y, 500)
+    x, kept = thin_series(np.arange(len(y)), y, 500)
     assert len(kept) <= 502
     assert {(17, 9), (54_321, -7), (100_002, 5)} <= set(zip(x, kept, strict=True))
     assert np.isnan(kept[(x > 71_000) & (x < 79_000)]).all()

@@ -93,7 +93,7 @@ def test_an_analysis_gets_what_it_needs_and_what_was_excluded():
 
 def test_a_plant_analysis_changes_the_ranking_and_one_that_fails_does_not():
     def blame(loops, indicators, context):
-        return PlantOutcome({"TIC202": [Finding("costly", 1, "It costs.", "Look.")]})
+        return PlantOutcome(findings={"TIC202": [Finding("costly", 1, "It costs.", "Look.")]})
 
     audit = audit_with(
         register_plant_analyses=[PlantAnalysis("bad", lambda *_: 1 / 0), PlantAnalysis("ok", blame)]

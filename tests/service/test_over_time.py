@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from loopmonitor import record
+from loopmonitor import store_audit
 from loopmonitor._service import _trends
 from service_rig import DAY, MONDAY, audit_of, result
 
@@ -16,7 +16,9 @@ def days(plant):
         for loops in audits:
             stored.append(loops)
             plant.time = MONDAY + len(stored) * DAY
-            history = record(config, audit_of(len(stored), *(loops if isinstance(loops, list) else [loops])))
+            history = store_audit(
+                config, audit_of(len(stored), *(loops if isinstance(loops, list) else [loops]))
+            )
         return history
 
     return add
@@ -80,7 +82,7 @@ def test_a_fault_keeps_its_age_beyond_the_audits_that_are_loaded(days, monkeypat
 
 def test_audits_added_out_of_order_fall_into_place(plant):
     for day in (3, 1, 2, 2, 4):
-        history = record(plant.config, audit_of(day, result("A", "stiction", score=day)))
+        history = store_audit(plant.config, audit_of(day, result("A", "stiction", score=day)))
     assert [point.score for point in history.plant] == [1, 2, 3, 4]
     assert history.loop("A").faults["stiction"].since == MONDAY
 

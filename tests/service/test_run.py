@@ -335,7 +335,9 @@ def test_a_plugin_can_bring_a_courier_and_one_that_fails_costs_no_audit(plant):
         def register_couriers(self):
             return [Pager]
 
-    config = load_config(plant.write('couriers = { pager = "4711" }').path, OnlyScripted(plant, Plugin()))
+    config = load_config(
+        plant.write('couriers = { pager = "4711" }').path, plugins=OnlyScripted(plant, Plugin())
+    )
     with Runner.open(config) as runner:
         list(runner.run_now())
         plant.faults = {}

@@ -10,7 +10,7 @@ from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from loopmonitor import ServiceError, record
+from loopmonitor import ServiceError, store_audit
 from loopmonitor._store import Store, _database, _tables
 from mail_rig import MailServer
 from service_rig import DAY, MONDAY, Plant, audit_of, result
@@ -84,14 +84,14 @@ def test_runs_notes_mail_and_retention_work_on_each_database(plant):
 
 def test_an_audit_comes_back_as_it_went_in(plant):
     audit = audit_of(1, result("A", "stiction", kc=1.5, variability=float("nan")), result("B", score=False))
-    record(plant.config, audit)
+    store_audit(plant.config, audit)
     with plant.store() as store:
         assert store.audit(store.runs()[0].id).to_json() == audit.to_json()
 
 
 def test_an_audit_is_stored_whole_or_not_at_all(plant):
     with pytest.raises(ServiceError, match="the store failed"):
-        record(plant.config, audit_of(1, result("A"), result("B"), result("A")))
+        store_audit(plant.config, audit_of(1, result("A"), result("B"), result("A")))
     assert plant.runs() == []
 
 
@@ -119,7 +119,7 @@ def test_a_wrong_password_is_not_repeated(postgres):
 
 @pytest.mark.parametrize("command", [["run", "--once"], ["history"], ["backfill"], ["preview"]])
 def test_a_newer_store_is_refused_untouched(sqlite, command):
-    record(sqlite.config, audit_of(1, result("A")))
+    store_audit(sqlite.config, audit_of(1, result("A")))
     execute(sqlite.url, "UPDATE alembic_version SET version_num = '9999'")
     before = {path: path.read_bytes() for path in sqlite.folder.iterdir()}
     assert "newer loopmonitor" in sqlite(*command, status=1).stderr

@@ -7,7 +7,9 @@ from loopmonitor_oscillation._analysis import analyse as _oscillation
 
 
 def _context(sections, outcomes=None, charts=False):
-    return Context(outcomes or {}, {section.key: section for section in sections}, charts)
+    return Context(
+        outcomes=outcomes or {}, sections={section.key: section for section in sections}, charts=charts
+    )
 
 
 def kpi(loop, *sections, charts=False):

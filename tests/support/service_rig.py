@@ -76,7 +76,7 @@ class Plant:
 
     @property
     def config(self):
-        return load_config(self.path, OnlyScripted(self))
+        return load_config(self.path, plugins=OnlyScripted(self))
 
     def store(self):
         config = self.config

@@ -15,7 +15,7 @@ from loopmonitor import (
     Panel,
     Section,
     Series,
-    thin,
+    thin_series,
 )
 
 
@@ -36,7 +36,9 @@ def find_offset(loop: LoopData, context: Context) -> Outcome:
     if abs(offset) <= context.settings(OffsetSettings).limit * scatter:
         return Outcome(metrics={"offset": offset})
 
-    chart = Chart("", [Series("SP - PV", *thin(loop.time, loop.error))], y_labels=["SP - PV"], x_scale="time")
+    chart = Chart(
+        "", [Series("SP - PV", *thin_series(loop.time, loop.error))], y_labels=["SP - PV"], x_scale="time"
+    )
     finding = Finding(
         code="offset",
         confidence=0.9,

@@ -29,7 +29,13 @@ def test_monitoring_test_draws_the_cycle_over_the_ideal_triangle(cli, tmp_path):
     class Capture:
         @hookimpl
         def register_reporters(self):
-            return [Reporter("capture", lambda *_: [], lambda document, _: documents.append(document) or [])]
+            return [
+                Reporter(
+                    "capture",
+                    lambda *_: [],
+                    write_document=lambda document, _: documents.append(document) or [],
+                )
+            ]
 
     path = standard(Model(1, [1], 1), pi=(0.5, 0.5), pv0=50, op0=40).save(tmp_path / "test.csv")
     result = cli("relay", path, "--kc", 0.5, "--ti", 0.5, "--json", "--out", "page", plugins=[Capture()]).json

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from loopmonitor import Change, Digest, Finding, History, ScorePoint, Trend
+from loopmonitor import Digest, Finding, History, LoopTrend, ScorePoint
+from loopmonitor._history import LoopChange
 from loopmonitor_email._message import compose
 from loopmonitor_email._settings import EmailSettings
 from mail_rig import body, parse
 from service_rig import DAY, MONDAY, audit_of, result
 
 WAVE = np.sin(np.arange(3000, dtype=np.float32) / 5)
-TREND = Trend(MONDAY.timestamp(), 10.0, {"pv": WAVE, "sp": 0 * WAVE, "op": 50 + WAVE}, {}, False, None)
+TREND = LoopTrend(MONDAY.timestamp(), 10.0, {"pv": WAVE, "sp": 0 * WAVE, "op": 50 + WAVE}, {}, False, None)
 
 
 def mail(*loops, settings=None, warnings=(), **fields):
@@ -26,7 +27,7 @@ def test_the_digest_has_the_trend_ten_loops_changes_and_data_problems():
     loops = [result(f"FIC{number}", "stiction", trend=TREND) for number in range(101, 113)]
     history = History(
         plant=[ScorePoint(MONDAY - 2 * DAY, None), ScorePoint(MONDAY - DAY, 45), ScorePoint(MONDAY, 40)],
-        changes=[Change("TIC9", "fixed", "noise", 60, 100)],
+        changes=[LoopChange("TIC9", "fixed", "noise", 60, 100)],
     )
     raw = mail(*loops, result("LIC7", score=False), history=history, warnings=["Tag X was not found."])
     message = parse(raw)
@@ -55,7 +56,7 @@ def test_the_html_stays_under_80_kb_whatever_it_is_given(character):
     loops = [
         replace(result(f"{n}{long}", "stiction", description=long), findings=[finding]) for n in range(30)
     ]
-    history = History(changes=[Change(loop.name, "new", "stiction", 100, 40) for loop in loops])
+    history = History(changes=[LoopChange(loop.name, "new", "stiction", 100, 40) for loop in loops])
     texts = [f"{n}{long}" for n in range(50)]
     message = parse(mail(*loops, history=history, warnings=texts[:25], alerts=texts[25:], plant=long))
     assert len(message.get_body(("html",)).as_bytes()) < 80_000
