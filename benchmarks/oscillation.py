@@ -16,7 +16,7 @@ import pandas as pd
 
 import loopmonitor
 from loopmonitor import Context, LoopData, Outcome, Plugins
-from loopmonitor.control import first_order_filter
+from loopmonitor.control._simulate import first_order_filter
 from loopmonitor.simulation import Case, drift, random_case, steps
 from loopmonitor.testing import make_loop
 
@@ -27,7 +27,7 @@ Random = np.random.Generator
 
 def oscillation(loop: LoopData) -> Outcome:
     return ANALYSES["oscillation"](
-        loop, Context({"kpi": ANALYSES["kpi"](loop, Context(charts=False))}, charts=False)
+        loop, Context(outcomes={"kpi": ANALYSES["kpi"](loop, Context(charts=False))}, charts=False)
     )
 
 

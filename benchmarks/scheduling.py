@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopmonitor.control import PID, RULES, Model, ModelSchedule, first_order_filter, margins, recommend
+from loopmonitor.control import PID, TUNING_RULES, Model, ModelSchedule, margins, recommend
+from loopmonitor.control._simulate import first_order_filter
 from loopmonitor.simulation import random_case
 from loopmonitor.testing import analyse, make_loop
 
@@ -66,7 +67,7 @@ def example_8_3():
         y += dt * (y + 1) * moves[max(bisect.bisect(travelled, travelled[-1] - 1) - 1, 0)]
         return y, y
 
-    tune = next(rule for rule in RULES if rule.name == "tyreus-luyben").tune
+    tune = next(rule for rule in TUNING_RULES if rule.name == "tyreus-luyben").tune
     ways = strategies(ModelSchedule([0, 1], [process(0), process(1)]), tune, nominal=0)
     return {
         name: (

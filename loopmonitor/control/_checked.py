@@ -19,7 +19,7 @@ _DRIFT, _MS_DRIFTED = 0.15, 2.5
 _UNSTABLE_ALLOWANCES = (1.0, 1.15, 1.35, 1.65)
 
 
-def checked_tuning(model: Model, pid: PID, plausible: Sequence[Model] = ()) -> PID | None:
+def detune_until_safe(model: Model, pid: PID, plausible: Sequence[Model] = ()) -> PID | None:
     """``pid`` itself if it is safe, else the strongest gentler setting that is, else None.
 
     Safe means stable, with Ms at most 1.8 on ``model``, 2.0 on each ``plausible`` model, and 2.5 with
@@ -77,3 +77,6 @@ def _cases(model: Model, plausible: Sequence[Model]) -> Iterator[tuple[Model, fl
         )
     for other in plausible:
         yield other, _MS_PLAUSIBLE
+
+
+checked_tuning = detune_until_safe  # the former name

@@ -250,7 +250,7 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     filter_s = -direct.lead * dt_s if direct.lead < -0.3 else 0.0
     smoothing = min(max((direct.lag - 1) / direct.lead, 0.1), 0.5) if td_s else 0.1
     weight = min(max(direct.setpoint_gain / direct.kc, 0.0), 1.0) if record.sp.any() else None
-    pid = PID(direct.kc, ti_s, td_s, smoothing)
+    pid = PID(direct.kc, ti_s, td_s, derivative_filter=smoothing)
     # A faster controller integrates noise that the log never saw. One that saw only the log leaves nothing.
     some = np.flatnonzero(record.valid)[:: len(rest) // 1000 + 1]
     unseen = rest[some] - rate * summed[some]

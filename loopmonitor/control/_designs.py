@@ -107,7 +107,7 @@ class Compensator:
         return float(1 / np.abs(difference).min())
 
 
-def compensator(model: Model) -> Compensator:
+def imc_compensator(model: Model) -> Compensator:
     """The compensator of Yu 4.3.3 that suits a process with a long dead time or of high order.
 
     Raises:
@@ -128,3 +128,6 @@ def compensator(model: Model) -> Compensator:
     raise ValueError(
         "a compensator pays only with a dead time of two lags or more, or three like lags or more"
     )
+
+
+compensator = imc_compensator  # the former name

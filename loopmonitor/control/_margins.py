@@ -19,7 +19,7 @@ _ZOOM = np.linspace(0.0, 1.0, 41)
 
 
 @dataclass(frozen=True)
-class Ultimate:
+class UltimatePoint:
     """The proportional gain (with the sign of the process gain) and the period of a steady cycle."""
 
     gain: float
@@ -89,7 +89,7 @@ def bode(model: Model, pid: PID | None = None, w: ArrayLike | None = None) -> Bo
     return Bode(frequencies, np.exp(level), np.degrees(phase))
 
 
-def ultimate(model: Model) -> Ultimate | None:
+def ultimate(model: Model) -> UltimatePoint | None:
     """The true ultimate gain and period, or None if the phase never falls through -180 degrees."""
     sign = math.copysign(1.0, model.gain)
     loop = transfer_of(model) * Transfer(sign, 0, ())
@@ -103,7 +103,7 @@ def ultimate(model: Model) -> Ultimate | None:
     # A resonance can make a later crossing the first to reach -1; otherwise the first one wins.
     crossings = [_phase_crossover(loop, w, phase, i) for i in (falling[0], max(falling, key=level.item))]
     frequency, height = max(crossings, key=lambda crossing: crossing[1])
-    return Ultimate(sign * math.exp(-height), _TURN / frequency)
+    return UltimatePoint(sign * math.exp(-height), _TURN / frequency)
 
 
 @lru_cache(maxsize=128)
@@ -261,3 +261,6 @@ def false_position(function: Callable[[float], float], low: float, high: float) 
         else:
             high, at_high = x, value
     return x
+
+
+Ultimate = UltimatePoint  # the former name

@@ -297,7 +297,7 @@ def _verified(problem: _Problem, ti_s: float, td_s: float) -> Recommendation | N
             math.copysign(_figures(gain * shrink), nominal.gain),
             ti.item(),
             td.item(),
-            problem.derivative_filter,
+            derivative_filter=problem.derivative_filter,
         )
         worst = problem.models[int(np.abs(1 - abs(pid.kc) * loops).min(axis=1).argmin())]
         checks = [margins(model, pid) for model in {nominal, worst}]

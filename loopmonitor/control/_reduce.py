@@ -29,4 +29,6 @@ def half_rule(model: Model, order: int = 1) -> Model:
     if kept and neglected:
         kept[-1] += neglected[0] / 2
         dead_time_s -= neglected[0] / 2
-    return Model(model.gain, kept, dead_time_s, model.integrating, unstable_lag_s=model.unstable_lag_s)
+    return Model(
+        model.gain, kept, dead_time_s, integrating=model.integrating, unstable_lag_s=model.unstable_lag_s
+    )

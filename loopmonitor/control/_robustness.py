@@ -58,7 +58,7 @@ def robustness_map(model: Model, pid: PID, gain_factors: ArrayLike, dead_times_s
     return RobustnessMap(*(np.where(stable, values, np.nan) for values in found))
 
 
-def robust_performance(
+def robust_performance_region(
     model: Model, pid: PID, gain_factors: ArrayLike, dead_times_s: ArrayLike
 ) -> NDArray[np.bool_]:
     """Where the loop behaves as on ``model``, in the layout of `robustness_map`.
@@ -79,3 +79,6 @@ def _at_last_fall(x: Floats, y: Floats, never: float) -> float:
         return never
     i = falls[-1]
     return y[i] + (y[i + 1] - y[i]) * x[i] / (x[i] - x[i + 1])
+
+
+robust_performance = robust_performance_region  # the former name

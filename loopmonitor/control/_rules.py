@@ -9,7 +9,7 @@ from typing import Literal
 
 from loopmonitor.control._categories import category_tuning
 from loopmonitor.control._designs import averaging_level, margin_design, pole_placement
-from loopmonitor.control._forms import SYSTEMS
+from loopmonitor.control._forms import CONTROL_SYSTEMS
 from loopmonitor.control._margins import ultimate
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._reduce import half_rule
@@ -112,11 +112,11 @@ def _from_ultimate(
         p, i, d = table[goal.controller]
         return _series(point.gain / p, i and point.period_s / i, d and point.period_s / d)
 
-    return TuningRule(name, title, design, tuple(table), ratios)
+    return TuningRule(name, title, design, controllers=tuple(table), delay_ratios=ratios)
 
 
 def _series(kc: float, ti_s: float, td_s: float) -> PID:
-    pid = SYSTEMS["series"].standard(kc, ti_s, td_s)
+    pid = CONTROL_SYSTEMS["series"].standard(kc, ti_s, td_s)
     return PID(pid.kc, pid.ti_s, pid.td_s)
 
 
@@ -248,24 +248,32 @@ def _margins(model: Model, goal: TuningGoal) -> PID:
 
 _ALL: tuple[Controller, ...] = ("p", "pi", "pid")
 
-RULES = (
-    TuningRule("simc", "SIMC", _simc, _ALL[1:]),
-    TuningRule("imc", "IMC", _imc, _ALL[1:]),
+TUNING_RULES = (
+    TuningRule("simc", "SIMC", _simc, controllers=_ALL[1:]),
+    TuningRule("imc", "IMC", _imc, controllers=_ALL[1:]),
     _from_ultimate(
         "ziegler-nichols",
         "Ziegler-Nichols, closed loop",
         {"p": (2, 0, 0), "pi": (2.2, 1.2, 0), "pid": (1.7, 2, 8)},
         (0.2, 2),
     ),
-    TuningRule("ziegler-nichols-open", "Ziegler-Nichols, open loop", _ziegler_nichols_open, _ALL, (0.1, 1)),
-    TuningRule("cohen-coon", "Cohen-Coon", _cohen_coon, _ALL, (0.1, 2)),
+    TuningRule(
+        "ziegler-nichols-open",
+        "Ziegler-Nichols, open loop",
+        _ziegler_nichols_open,
+        controllers=_ALL,
+        delay_ratios=(0.1, 1),
+    ),
+    TuningRule("cohen-coon", "Cohen-Coon", _cohen_coon, controllers=_ALL, delay_ratios=(0.1, 2)),
     _from_ultimate("tyreus-luyben", "Tyreus-Luyben", {"pi": (3.2, 0.45, 0), "pid": (2.2, 0.45, 6.3)}, (0, 1)),
     _from_ultimate(
         "ciancone-marlin", "Ciancone-Marlin", {"pi": (3.3, 4, 0), "pid": (3.3, 4.4, 8.1)}, (2, math.inf)
     ),
     _from_ultimate("shen-yu", "Shen-Yu (Ku/3, 2 Pu)", {"pi": (3, 0.5, 0)}, (0, 1)),
-    TuningRule("itae-load", "ITAE, load", _itae_load, _ALL[1:], (0.1, 1)),
-    TuningRule("itae-setpoint", "ITAE, setpoint", _itae_setpoint, _ALL[1:], (0.1, 1)),
+    TuningRule("itae-load", "ITAE, load", _itae_load, controllers=_ALL[1:], delay_ratios=(0.1, 1)),
+    TuningRule(
+        "itae-setpoint", "ITAE, setpoint", _itae_setpoint, controllers=_ALL[1:], delay_ratios=(0.1, 1)
+    ),
     TuningRule("shape-category", "Shape category", lambda model, goal: category_tuning(model)[0]),
     TuningRule("shape-factor", "Shape-factor optimum", lambda model, goal: shape_factor_optimum(model)),
     TuningRule("margins", "Gain and phase margins", _margins),
@@ -273,3 +281,6 @@ RULES = (
     TuningRule("averaging-level", "Averaging level", _averaging),
 )
 """The built-in rules."""
+
+
+RULES = TUNING_RULES  # the former name

@@ -55,4 +55,4 @@ class ModelSchedule:
             raise ValueError("either all of the settings have integral action or none")
         rows = np.array([[pid.kc, pid.ti_s or 0.0, pid.td_s] for pid in settings])
         kc, ti_s, td_s = (self._blend(at).weights @ rows).tolist()
-        return PID(kc, ti_s or None, td_s, settings[0].derivative_filter)
+        return PID(kc, ti_s or None, td_s, derivative_filter=settings[0].derivative_filter)

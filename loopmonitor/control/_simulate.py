@@ -47,7 +47,7 @@ def first_order_filter(x: ArrayLike, pole: float, initial: float = 0.0) -> Float
     return dtbsv(1, np.full((2, y.size), -pole, order="F"), y, lower=1, diag=1, overwrite_x=1)
 
 
-def simulate(model: Model, op: ArrayLike, dt_s: float) -> Floats:
+def simulate_process(model: Model, op: ArrayLike, dt_s: float) -> Floats:
     """PV at the instants of ``op``, which is held between samples; both are deviations from rest.
 
     The result is exact for any ``dt_s``: the dead time need not be a whole number of samples.
@@ -204,3 +204,6 @@ def _settling_time(model: Model, pid: PID) -> float:
     crossover = margins(model, pid).gain_crossover
     slowest = max(1 / crossover if crossover else sum(model.lags_s), model.dead_time_s) or 1.0
     return min(max(16 * slowest, 5 * (pid.ti_s or 0.0)), 100 * slowest)
+
+
+simulate = simulate_process  # the former name

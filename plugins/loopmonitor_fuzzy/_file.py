@@ -137,7 +137,7 @@ def _model(path: Path, row: int, columns: Mapping[str, list[Cell]]) -> Model:
         raise InputError(
             f"{path}: data row {row + 1}: gain must not be zero, and each time must be 0 or at least 1e-6"
         )
-    return Model(gain, [lag_s], dead_time_s, integrating)
+    return Model(gain, [lag_s], dead_time_s, integrating=integrating)
 
 
 def _point(variables: Sequence[str], asked: Mapping[str, str]) -> Point | None:

@@ -73,7 +73,9 @@ def judge(
         explains += ["oscillation", "external_oscillation"]
     severity = 0.5 if worst and worst.ms > 1.5 * FRAGILE_MS else 0.35 if rings else 0.25
     confidence = min(0.5 + trend.sigmas / 25, 0.95)
-    return stands, Finding("nonlinear_gain", confidence, summary, _action(plan), evidence, severity, explains)
+    return stands, Finding(
+        "nonlinear_gain", confidence, summary, _action(plan), evidence, severity=severity, explains=explains
+    )
 
 
 def _stands(plan: Plan, averaging: bool) -> list[Stand]:

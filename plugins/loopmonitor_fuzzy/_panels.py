@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from loopmonitor import Chart, Heatmap, Panel, Series, Table
-from loopmonitor.control import PID, Model, margins, robust_performance
+from loopmonitor.control import PID, Model, margins, robust_performance_region
 from loopmonitor_fuzzy._plan import Breakpoints, Plan, Point, Terms
 
 #: Charts stop here; an unstable loop is drawn at this height.
@@ -159,11 +159,11 @@ def _maps(plan: Plan) -> list[str | Chart | Heatmap]:
             x,
             y,
             np.where(np.isinf(z), np.nan, z),
-            plan.names[0],
-            plan.names[1],
-            label,
-            limits,
-            dots,
+            x_label=plan.names[0],
+            y_label=plan.names[1],
+            z_label=label,
+            z_range=limits,
+            overlay=dots,
         )
 
     items: list[str | Chart | Heatmap] = [
@@ -191,7 +191,9 @@ def _performance(plan: Plan) -> list[Panel]:
 
     def region(at: Sequence[float]) -> np.typing.NDArray[np.bool_]:
         model = schedule.model(at)
-        return robust_performance(model, table.between(tuple(at))[0], gain_axis / abs(model.gain), delay_axis)
+        return robust_performance_region(
+            model, table.between(tuple(at))[0], gain_axis / abs(model.gain), delay_axis
+        )
 
     def outline(
         name: str, inside: np.typing.NDArray[np.bool_], role: Literal["current", "suggested", "guide"]

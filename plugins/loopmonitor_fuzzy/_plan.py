@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from loopmonitor.control import (
+    CONTROL_SYSTEMS,
     PID,
-    SYSTEMS,
     ControlSystem,
     Model,
     ModelSchedule,
@@ -48,7 +48,7 @@ class Terms:
     """
 
     limits: Mapping[str, Any] = field(default_factory=dict)
-    system: ControlSystem = SYSTEMS["standard"]
+    system: ControlSystem = CONTROL_SYSTEMS["standard"]
     span_ratio: float = 1.0
     caveat: str = ""
     current: PID | None = None
@@ -93,7 +93,7 @@ class Breakpoints:
         """
         kc, ti_s, td_s, p, *rest = self._blend(at).value.tolist()
         typed = self.terms.system.standard(math.copysign(p, kc), *rest, span_ratio=self.terms.span_ratio)
-        return typed, PID(kc, ti_s or None, td_s, self.terms.system.derivative_filter)
+        return typed, PID(kc, ti_s or None, td_s, derivative_filter=self.terms.system.derivative_filter)
 
     def ms(self, at: Point, model: Model) -> float:
         return max(margins(model, pid).stable_ms for pid in set(self.between(at)))

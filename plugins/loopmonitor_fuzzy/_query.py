@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from loopmonitor import Document, InputError, Plugins, atomic_write, write_document
-from loopmonitor.control import PID, RULES, SYSTEMS, Model, TuningRule, margins, tuning_json
+from loopmonitor.control import CONTROL_SYSTEMS, PID, TUNING_RULES, Model, TuningRule, margins, tuning_json
 from loopmonitor.exports import ReadOptions
 from loopmonitor_fuzzy._file import read_local_models
 from loopmonitor_fuzzy._panels import breakpoint_table, chart_panels, table_panel, typed_text
@@ -105,10 +105,10 @@ def _judged(subject: str, ms: float, where: str, limit: float = FRAGILE_MS) -> l
 def _terms(flags: Mapping[str, Any], plugins: Plugins) -> Terms:
     if not 1.1 <= flags["ms"] <= 3:
         raise InputError("--ms must be from 1.1 to 3")
-    system = SYSTEMS.get(flags["system"].lower())
+    system = CONTROL_SYSTEMS.get(flags["system"].lower())
     if system is None:
         raise InputError(
-            f"--system: unknown control system {flags['system']!r}; choose from {', '.join(SYSTEMS)}"
+            f"--system: unknown control system {flags['system']!r}; choose from {', '.join(CONTROL_SYSTEMS)}"
         )
     if system.percent_of_span and not flags["pv_range"]:
         raise InputError(f"{system.title}: a gain in percent of span needs --pv-range LOW,HIGH")
@@ -129,7 +129,9 @@ def _span(text: str) -> float:
 
 def _rule(name: str, plugins: Plugins) -> TuningRule | None:
     rules = [
-        rule for rule in (*RULES, *plugins.collect("register_tuning_rules")) if isinstance(rule, TuningRule)
+        rule
+        for rule in (*TUNING_RULES, *plugins.collect("register_tuning_rules"))
+        if isinstance(rule, TuningRule)
     ]
     names = dict.fromkeys(["least-iae", *(rule.name.lower() for rule in rules)])
     wanted = name.lower() if name.lower() in names else name.lower().replace("_", "-")

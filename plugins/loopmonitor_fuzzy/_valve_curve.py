@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from loopmonitor import LoopData, Span
-from loopmonitor.control import Identification, Model, simulate
+from loopmonitor.control import Identification, Model, simulate_process
 from loopmonitor_fuzzy._visits import Floats, crossover, effective_delay, fit, magnitude, typical, visited
 
 #: Less than this change in gain, or this share of OP's travel, is not worth a second fit.
@@ -108,7 +108,7 @@ def _curvature(
     slower = replace(model, lags_s=[1.1 * lag for lag in model.lags_s])
     later = replace(model, dead_time_s=model.dead_time_s + 0.2 * delay_s)
     total = before + length
-    steps = np.array([simulate(shape, np.ones(total), dt_s) for shape in (model, slower, later)])
+    steps = np.array([simulate_process(shape, np.ones(total), dt_s) for shape in (model, slower, later)])
     steps[1:] -= steps[0]
     pulses = np.fft.rfft(np.diff(steps, axis=1, prepend=0.0), 2 * total)[:, None]
 

@@ -15,7 +15,7 @@ from loopmonitor import (
     Metric,
     Outcome,
     format_duration,
-    runs,
+    true_runs,
 )
 from loopmonitor_kpi import _figures, _findings, _sensor
 from loopmonitor_kpi._figures import Floats, Mask
@@ -138,7 +138,7 @@ def _changes(loop: LoopData, seen: Mask) -> dict[str, float | None]:
     if loop.sp is not None:
         moving = _figures.moves(loop.sp, seen & loop.auto) != 0
         if np.count_nonzero(moving) <= 0.2 * len(moving):
-            changes["sp_changes"] = len(runs(moving))
+            changes["sp_changes"] = len(true_runs(moving))
     return changes
 
 

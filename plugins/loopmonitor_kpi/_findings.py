@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, runs
+from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, true_runs
 from loopmonitor_kpi._figures import Mask
 
 _SAMPLES_SHOWN = 300
@@ -120,7 +120,7 @@ def noise(loop: LoopData, pv_noise: float, op_noise_pct: float | None, charts: b
 
 
 def _close_view(loop: LoopData, where: Mask, title: str) -> Panel:
-    longest = max(runs(where), key=lambda part: part.stop - part.start)
+    longest = max(true_runs(where), key=lambda part: part.stop - part.start)
     liveliest = np.convolve(np.diff(loop.pv[longest]) != 0, np.ones(_SAMPLES_SHOWN), "valid").argmax()
     part = slice(longest.start + liveliest, min(longest.start + liveliest + _SAMPLES_SHOWN, longest.stop))
     time = loop.time[part].copy()

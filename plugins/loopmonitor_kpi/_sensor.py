@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import LoopData, runs
+from loopmonitor import LoopData, true_runs
 from loopmonitor_kpi._figures import Floats, Mask
 
 _FEWEST_FROZEN_SAMPLES = 30
@@ -61,7 +61,7 @@ def _blurred_step(pv: Floats, changes: Floats, finest: float) -> float | None:
 def frozen_stretches(loop: LoopData, seen: Mask, shortest_s: float) -> list[slice]:
     """Where PV repeats one value for far longer than it does anywhere else."""
     repeats = (np.diff(loop.pv) == 0) & seen[1:] & seen[:-1]
-    flats = runs(repeats, max(_FEWEST_FROZEN_SAMPLES, round(shortest_s / loop.step_s)))
+    flats = true_runs(repeats, max(_FEWEST_FROZEN_SAMPLES, round(shortest_s / loop.step_s)))
     if not flats:
         return []
     # A coarse PV may be lively by day and flat by night, so only what lies next to the flats counts.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmonitor import Context, Finding, LoopAnalysis, LoopData, Metric, Outcome, format_duration, runs
+from loopmonitor import Context, Finding, LoopAnalysis, LoopData, Metric, Outcome, format_duration, true_runs
 from loopmonitor_oscillation._cycles import Cycle, find_cycles
 from loopmonitor_oscillation._filters import Mask
 from loopmonitor_oscillation._loop_panels import cycle_panel, spectrum_panel
@@ -70,7 +70,7 @@ def _watched(loop: LoopData) -> tuple[Mask, bool]:
     """The samples to search, and whether the loop is closed there. If not, PV may show others' cycles."""
     seen = loop.good & loop.running & ~loop.excluded
     closed = seen & loop.auto
-    for part in runs(loop.saturated, int(_LONG_SATURATION * len(loop))):
+    for part in true_runs(loop.saturated, int(_LONG_SATURATION * len(loop))):
         closed[part] = False
     if loop.spec.op is not None and np.count_nonzero(closed) >= max(
         0.1 * np.count_nonzero(seen), _FEWEST_SAMPLES

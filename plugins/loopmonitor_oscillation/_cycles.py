@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmonitor import runs
+from loopmonitor import true_runs
 from loopmonitor_oscillation._detect import Candidate, dominant_cycles, spectral_peaks
 from loopmonitor_oscillation._filters import (
     Band,
@@ -178,7 +178,7 @@ def _measure(candidate: Candidate, signals: _Signals) -> Cycle | None:
         faint=candidate.margin <= 0,
         present=present,
         band=wave,
-        steps=[part.start for part in runs(signals.known & ~signals.calm)],
+        steps=[part.start for part in true_runs(signals.known & ~signals.calm)],
     )
 
 
@@ -196,14 +196,14 @@ def _presence(wave: Band, seen: list[slice], known: Mask, period: float) -> Mask
     usual = np.median(envelope[seeds])
     strong = envelope > np.where(seeds, _FADED / 2, _FADED) * usual
     strong |= ~_long_runs(~strong, round(3 * samples))
-    for part in runs(strong, round(3 * samples)):
+    for part in true_runs(strong, round(3 * samples)):
         present[part] = seeds[part].any()
     return present
 
 
 def _long_runs(mask: Mask, samples: int) -> Mask:
     kept = np.zeros(len(mask), dtype=bool)
-    for part in runs(mask, samples):
+    for part in true_runs(mask, samples):
         kept[part] = True
     return kept
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from loopmonitor import runs
+from loopmonitor import true_runs
 from loopmonitor_oscillation._filters import Floats, Mask
 
 _LEAST_KNOWN = 0.7  # of a frame
@@ -137,7 +137,7 @@ def _passing(scores: Floats, hop: int, frame: int) -> list[slice]:
             middle + run.start * hop if run.start else 0,
             middle + run.stop * hop if run.stop < len(scores) else None,
         )
-        for run in runs(np.convolve(scores, np.ones(3))[1:-1] > 0)
+        for run in true_runs(np.convolve(scores, np.ones(3))[1:-1] > 0)
         if total[run.stop] - total[run.start] > 2
     ]
 

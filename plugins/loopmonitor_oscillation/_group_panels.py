@@ -46,7 +46,9 @@ def group_panel(ranked: Sequence[Member], lags_s: Sequence[float | None]) -> Pan
                 rows,
             ),
             Chart("Trends of PV", trends, y_labels=names, x_scale="time"),
-            Chart("Spectra, in percent of variance", spectra, "Period, s", names, "log", x_range=around),
+            Chart(
+                "Spectra, in percent of variance", spectra, "Period, s", names, x_scale="log", x_range=around
+            ),
         ],
     )
 

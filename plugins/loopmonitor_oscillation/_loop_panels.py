@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import Chart, LoopData, Panel, Series, format_duration, runs, thin
+from loopmonitor import Chart, LoopData, Panel, Series, format_duration, thin_series, true_runs
 from loopmonitor_oscillation._cycles import Cycle
 from loopmonitor_oscillation._filters import Floats, Mask, bridged, detrended
 
@@ -38,23 +38,23 @@ def spectrum_panel(loop: LoopData, watched: Mask, cycles: list[Cycle]) -> Panel:
     return Panel(
         "Spectrum",
         [
-            Chart("Where the variance lies", series, "Period, s", ["% of variance"], "log"),
+            Chart("Where the variance lies", series, "Period, s", ["% of variance"], x_scale="log"),
             "A sharp peak is an oscillation. Weight on the left is noise; on the right, drift.",
         ],
     )
 
 
 def cycle_panel(loop: LoopData, cycle: Cycle) -> Panel:
-    longest = max(runs(cycle.present), key=lambda part: part.stop - part.start)
+    longest = max(true_runs(cycle.present), key=lambda part: part.stop - part.start)
     spare = max(longest.stop - longest.start - round(CYCLES_SHOWN * cycle.period), 0)
     part = slice(longest.start + spare // 2, longest.stop - spare // 2)
     time = loop.time[part]
     series = [
-        Series("PV", *thin(time, loop.pv[part], 600), role="pv"),
-        Series("OP", *thin(time, loop.op[part], 600), role="op", row=1),
+        Series("PV", *thin_series(time, loop.pv[part], 600), role="pv"),
+        Series("OP", *thin_series(time, loop.op[part], 600), role="op", row=1),
     ]
     if loop.sp is not None:
-        series.insert(1, Series("SP", *thin(time, loop.sp[part], 600), role="sp"))
+        series.insert(1, Series("SP", *thin_series(time, loop.sp[part], 600), role="sp"))
     title = f"The cycle of {format_duration(cycle.period * loop.step_s)}"
     return Panel(
         title, [Chart("A close view", series, y_labels=[loop.spec.units or "PV", "OP"], x_scale="time")]

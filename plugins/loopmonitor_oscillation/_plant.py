@@ -62,8 +62,10 @@ def analyse(loops: Sequence[LoopResult], indicators: Sequence[LoopResult], conte
                 verdict = _victim(member, source, coherence, len(ranked))
                 findings.setdefault(member.result.name, [verdict])
         panels = [group_panel(ranked, lags_s)] if context.charts else []
-        groups.append(OscillationGroup(source.trace.period_s, names, _summary(ranked, reasons), panels))
-    return PlantOutcome(findings, groups)
+        groups.append(
+            OscillationGroup(source.trace.period_s, names, summary=_summary(ranked, reasons), panels=panels)
+        )
+    return PlantOutcome(findings=findings, oscillation_groups=groups)
 
 
 def _matters(members: list[Member]) -> bool:

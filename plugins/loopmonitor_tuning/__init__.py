@@ -38,6 +38,6 @@ def register_sections() -> list[type[Section]]:
 
 @hookimpl
 def register_tuning_rules() -> list[TuningRule]:
-    from loopmonitor.control import RULES
+    from loopmonitor.control import TUNING_RULES
 
-    return list(RULES)
+    return list(TUNING_RULES)

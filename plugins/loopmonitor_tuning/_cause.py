@@ -16,7 +16,18 @@ from typing import Any
 
 import numpy as np
 
-from loopmonitor import Chart, Context, Finding, LoopData, Outcome, Panel, Series, Span, format_duration, runs
+from loopmonitor import (
+    Chart,
+    Context,
+    Finding,
+    LoopData,
+    Outcome,
+    Panel,
+    Series,
+    Span,
+    format_duration,
+    true_runs,
+)
 from loopmonitor.control import PID
 from loopmonitor_tuning._margins import Judged
 from loopmonitor_tuning._resonance import Resonance, Spectrum, find_resonance, skirts
@@ -240,7 +251,7 @@ def _bounces_off_a_limit(cycling: Cycling) -> bool:
     loop, cycle = cycling.loop, cycling.cycle
     assert cycle
     present = loop.mask(cycle["spans"])
-    touches = np.array([part.start for part in runs(loop.saturated & present)])
+    touches = np.array([part.start for part in true_runs(loop.saturated & present)])
     period = cycling.period_s / loop.step_s
     regular = np.count_nonzero(np.diff(touches) > 0.3 * period) > 0.6 * np.count_nonzero(present) / period
     wide = cycle["op_amplitude"] > 0.18 * (loop.op_span or math.inf)

@@ -23,7 +23,7 @@ from loopmonitor import (
     Series,
     diagnosis_title,
     read_loop,
-    thin,
+    thin_series,
 )
 from loopmonitor.control import (
     CyclingTest,
@@ -184,7 +184,9 @@ def _check(loop: LoopData, plugins: Plugins) -> dict[str, Outcome]:
     if np.count_nonzero(loop.good) >= _FEWEST_TO_CHECK:
         analyses = {analysis.name: analysis for analysis in plugins.collect("register_loop_analyses")}
         for name in (name for name in _CHECKS if name in analyses):
-            outcomes[name] = analyses[name].run(loop, Context(dict(outcomes), charts=False, plugins=plugins))
+            outcomes[name] = analyses[name].run(
+                loop, Context(outcomes=dict(outcomes), charts=False, plugins=plugins)
+            )
             loop = replace(loop, excluded=loop.excluded | loop.mask(outcomes[name].exclude))
     return outcomes
 
@@ -214,9 +216,9 @@ def _models_that_cycle(test: CyclingTest) -> list[Model]:
 def _record_panel(loop: LoopData) -> Panel:
     time_s = loop.time - loop.start_s
     series = [
-        Series("PV", *thin(time_s, loop.pv), role="pv"),
-        Series("OP", *thin(time_s, loop.op), role="op", row=1),
+        Series("PV", *thin_series(time_s, loop.pv), role="pv"),
+        Series("OP", *thin_series(time_s, loop.op), role="op", row=1),
     ]
     if loop.sp is not None:
-        series.insert(0, Series("SP", *thin(time_s, loop.sp), role="sp"))
+        series.insert(0, Series("SP", *thin_series(time_s, loop.sp), role="sp"))
     return Panel("The record", [Chart(loop.name, series, "Seconds", ["PV", "OP"])])

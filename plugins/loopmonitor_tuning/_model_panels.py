@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from loopmonitor import Chart, LoopData, Panel, Series, Table, format_duration, thin
-from loopmonitor.control import Identification, LocalModel, Model, simulate
+from loopmonitor import Chart, LoopData, Panel, Series, Table, format_duration, thin_series
+from loopmonitor.control import Identification, LocalModel, Model, simulate_process
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import Faceplate
@@ -73,12 +73,16 @@ def _chart(loop: LoopData, model: Model, local: LocalModel) -> Chart:
     part = slice(local.start, local.stop)
     time_s = (np.arange(local.start, local.stop) - local.move) * loop.step_s
     series = [
-        Series("PV", *thin(time_s, loop.pv[part], 400), role="pv"),
-        Series("Model, with a steady drift", *thin(time_s, replay(loop, model, local), 400), role="model"),
-        Series("OP", *thin(time_s, loop.op[part], 400), "line" if local.closed else "steps", "op", row=1),
+        Series("PV", *thin_series(time_s, loop.pv[part], 400), role="pv"),
+        Series(
+            "Model, with a steady drift", *thin_series(time_s, replay(loop, model, local), 400), role="model"
+        ),
+        Series(
+            "OP", *thin_series(time_s, loop.op[part], 400), "line" if local.closed else "steps", "op", row=1
+        ),
     ]
     if local.closed and loop.sp is not None:
-        series.insert(0, Series("SP", *thin(time_s, loop.sp[part], 400), "steps", "sp"))
+        series.insert(0, Series("SP", *thin_series(time_s, loop.sp[part], 400), "steps", "sp"))
     when = format_duration(local.move * loop.step_s)
     title = f"{'SP' if local.closed else 'OP'} moved {when} into the record"
     return Chart(title, series, "Seconds after the move", [loop.spec.units or "PV", "OP"])
@@ -90,7 +94,7 @@ def replay(loop: LoopData, model: Model, local: LocalModel) -> Floats:
     unknown = np.flatnonzero(~np.isfinite(loop.op[first : local.start]))
     first += int(unknown[-1]) + 1 if unknown.size else 0
     op = loop.op[first : local.stop]
-    response = simulate(model, op - op[0], loop.step_s)[local.start - first :]
+    response = simulate_process(model, op - op[0], loop.step_s)[local.start - first :]
     time = np.arange(len(response))
     rest = np.polyfit(time, loop.pv[local.start : local.stop] - response, 1)
     return response + np.polyval(rest, time)

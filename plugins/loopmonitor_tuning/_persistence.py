@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, thin
+from loopmonitor import Chart, Finding, LoopData, Panel, Series, format_duration, thin_series
 from loopmonitor.control import PID
 from loopmonitor_tuning._resonance import Floats, Spectrum
 from loopmonitor_tuning._settings import IdentificationSettings
@@ -75,7 +75,7 @@ def sluggish_without_model(loop: LoopData, slow: Persistence, pid: PID, charts: 
     times = slow.time_s / pid.ti_s
     lags_s = np.arange(len(slow.correlation)) * loop.step_s
     lines = [
-        Series("Error", *thin(lags_s, slow.correlation), role="pv"),
+        Series("Error", *thin_series(lags_s, slow.correlation), role="pv"),
         Series("Integral time", [pid.ti_s, pid.ti_s], [0, 1], "dashed", "guide"),
     ]
     chart = Chart("Autocorrelation of SP - PV", lines, "Lag (s)", ["Correlation"])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
-from loopmonitor.control import PID, Model, ModelSchedule, TakagiSugeno, margins, robust_performance
+from loopmonitor.control import PID, Model, ModelSchedule, TakagiSugeno, margins, robust_performance_region
 
 
 def test_example_8_1_linear_consequents():
@@ -102,7 +102,7 @@ def test_unlike_models_are_not_blended(other):
 
 def test_robust_performance_has_the_books_bounds():
     pid, gains, delays = PID(np.pi / 6, 8), np.linspace(0.5, 2, 11), np.linspace(0.5, 2, 9)
-    region = robust_performance(Model(1, [], 1, integrating=True), pid, gains, delays)
+    region = robust_performance_region(Model(1, [], 1, integrating=True), pid, gains, delays)
     for i, j in np.ndindex(region.shape):
         found = margins(Model(gains[i], [], delays[j], integrating=True), pid)
         assert region[i, j] == (2.21 <= found.gain_margin <= 3.95 and 36.1 <= found.phase_margin_deg <= 56.1)

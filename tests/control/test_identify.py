@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from loopmonitor import simulation
-from loopmonitor.control import PID, Model, estimate_controller, identify, margins, recommend, simulate
+from loopmonitor.control import (
+    PID,
+    Model,
+    estimate_controller,
+    identify,
+    margins,
+    recommend,
+    simulate_process,
+)
 from loopmonitor.simulation import Loop, Sensor, Valve, drift, moves, sine, steps
 
 PLANT = Model(2, [50], 10)
@@ -21,7 +29,7 @@ def closed(loop, dt_s=2.0, seed=0, duration_s=16_000, **options):
 
 
 def opened(model, op, noise=0.01, disturbance=0.0):
-    pv = simulate(model, op, 1.0)
+    pv = simulate_process(model, op, 1.0)
     pv += np.ptp(pv) * (noise * np.random.default_rng(0).standard_normal(len(op)) + disturbance)
     return identify(20 + pv, 40 + op, 1.0)
 

@@ -28,7 +28,7 @@ UNSTABLE = Model(1, [], 0.2, unstable_lag_s=1)
         (Model(2, [5], 1), 4.251, 1.689),
         (Model(10, [1, 1, 10]), 2.42, 1.095),
         (Model(0.039, [5] * 3), 205.1, 0.3464),
-        (Model(-1, [], 1, True), -math.pi / 2, math.pi / 2),
+        (Model(-1, [], 1, integrating=True), -math.pi / 2, math.pi / 2),
         (Model(1, [20], 1), 32.06, 1.602),
     ],
 )
@@ -50,7 +50,7 @@ def test_no_ultimate_gain(model):
         (Model(1, [9], 1), PID(6.8, 3.2), True, {"gain_margin": 1.86, "phase_margin_deg": 30.6, "ms": 2.63}),
         (Model(1, [8], 2), PID(6.8, 3.2), False, {"gain_margin": 0.711, "ms": 3.67, "delay_margin_s": 0}),
         (
-            Model(1, [], 1, True),
+            Model(1, [], 1, integrating=True),
             PID(math.pi / 6, 8),
             True,
             {"gain_margin": 2.83, "phase_margin_deg": 46.1, "ms": 1.75},
@@ -75,7 +75,7 @@ def test_checked_margins(model, pid, stable, expected):
         (Model(1, [5], 1), PID(-0.5), True),
         (Model(1, [], 1), PID(0.99), True),
         (Model(1, [], 1), PID(1.01), False),
-        (Model(1, [10], 0, True), PID(0.001, 5), False),
+        (Model(1, [10], 0, integrating=True), PID(0.001, 5), False),
         (Model(1, [1], 1), PID(500, 1), False),
         (Model(1, [1]), PID(1e4, 0.1), True),
     ],

@@ -7,7 +7,7 @@ import pytest
 
 from loopmonitor.control import PID, Model
 
-EVERYTHING = Model(-2, [1, 0, 5], 0.5, True, [-3], 7, (2, 0.3))
+EVERYTHING = Model(-2, [1, 0, 5], 0.5, integrating=True, leads_s=[-3], unstable_lag_s=7, underdamped=(2, 0.3))
 
 
 def test_plain_model_has_only_the_four_keys():

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loopmonitor.control import PID, RULES, Model, load_iae, margins, recommend, robustness_map
+from loopmonitor.control import PID, TUNING_RULES, Model, load_iae, margins, recommend, robustness_map
 
 PROCESSES = {
     "first order": Model(2, [5], 1),
@@ -77,7 +77,7 @@ def test_the_published_optimum_for_an_integrator():
 @pytest.mark.parametrize("name", PROCESSES)
 def test_no_rule_is_better_at_its_own_ms(name):
     model = PROCESSES[name]
-    for rule in RULES:
+    for rule in TUNING_RULES:
         try:
             pid = rule.tune(model)
         except ValueError:
@@ -97,7 +97,7 @@ def test_no_rule_is_better_at_its_own_ms(name):
     st.floats(1.2, 2.0),
 )
 def test_the_limit_holds_on_every_plausible_model(gain, sign, lags, delay, integrating, derivative, ms):
-    model = Model(sign * 10**gain, [10**lag for lag in lags], 10**delay, integrating)
+    model = Model(sign * 10**gain, [10**lag for lag in lags], 10**delay, integrating=integrating)
     plausible = [
         replace(model, gain=model.gain * k, dead_time_s=model.dead_time_s * d)
         for k in (0.6, 1.3)

@@ -3,9 +3,18 @@ import math
 import numpy as np
 import pytest
 
-from loopmonitor.control import PID, RULES, SYSTEMS, Model, TuningGoal, compensator, half_rule, margins
+from loopmonitor.control import (
+    CONTROL_SYSTEMS,
+    PID,
+    TUNING_RULES,
+    Model,
+    TuningGoal,
+    half_rule,
+    imc_compensator,
+    margins,
+)
 
-RULE = {rule.name: rule for rule in RULES}
+RULE = {rule.name: rule for rule in TUNING_RULES}
 LAG = Model(2, [5], 1)  # Ku 4.251, Pu 3.720
 TANK = Model(1, [], 1, integrating=True)
 DELAY = Model(1, [], 1)
@@ -102,7 +111,7 @@ def test_an_averaging_level_reaches_the_stated_attenuation():
     [(Model(2, [1.5], 10), "dead_time", 3), (Model(-2, [4] * 5), "high_order", 1.8)],
 )
 def test_a_compensator_makes_the_closed_loop_its_filter(model, kind, filter_s):
-    design = compensator(model)
+    design = imc_compensator(model)
     assert (design.kind, design.filter_s) == (kind, pytest.approx(filter_s))
     w = np.geomspace(0.01, 10, 2000)
     loop = model.frequency_response(w) * design.frequency_response(w)
@@ -115,7 +124,7 @@ def test_a_compensator_makes_the_closed_loop_its_filter(model, kind, filter_s):
 @pytest.mark.parametrize("model", [LAG, TANK])
 def test_no_compensator_where_pid_does_as_well(model):
     with pytest.raises(ValueError, match="compensator"):
-        compensator(model)
+        imc_compensator(model)
 
 
 @pytest.mark.parametrize(
@@ -135,12 +144,12 @@ def test_no_compensator_where_pid_does_as_well(model):
     ],
 )
 def test_settings_as_typed(system, expected):
-    typed = SYSTEMS[system].typed(PID(-2, 120, 22.5), span_ratio=2.5)
+    typed = CONTROL_SYSTEMS[system].typed(PID(-2, 120, 22.5), span_ratio=2.5)
     assert [setting.value for setting in typed] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("pid", [PID(2, 120, 22.5), PID(0.3, 8), PID(4), PID(4, None, 3)])
-@pytest.mark.parametrize("system", SYSTEMS.values(), ids=SYSTEMS)
+@pytest.mark.parametrize("system", CONTROL_SYSTEMS.values(), ids=CONTROL_SYSTEMS)
 def test_typed_settings_come_back(system, pid):
     back = system.standard(*(setting.value for setting in system.typed(pid, 2.5)), span_ratio=2.5)
     assert (back.kc, back.ti_s, back.td_s) == pytest.approx((pid.kc, pid.ti_s, pid.td_s))
@@ -148,10 +157,10 @@ def test_typed_settings_come_back(system, pid):
 
 def test_the_imc_form_is_the_same_controller():
     pid, s = PID(2, 120, 22.5), 1j * np.geomspace(1e-3, 10, 20)
-    kc, ti, td, tf = (setting.value for setting in SYSTEMS["imc"].typed(pid))
+    kc, ti, td, tf = (setting.value for setting in CONTROL_SYSTEMS["imc"].typed(pid))
     assert kc * (1 + 1 / (ti * s) + td * s) / (1 + tf * s) == pytest.approx(pid.frequency_response(s.imag))
 
 
 def test_a_series_controller_refuses_complex_zeros():
     with pytest.raises(ValueError, match="four derivative times"):
-        SYSTEMS["series"].typed(PID(1, 10, 3))
+        CONTROL_SYSTEMS["series"].typed(PID(1, 10, 3))

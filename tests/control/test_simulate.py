@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from loopmonitor.control import PID, Model, first_order_filter, simulate, simulate_loop
+from loopmonitor.control import PID, Model, simulate_loop, simulate_process
+from loopmonitor.control._simulate import first_order_filter
 from relay_rig import polynomials
 
 MODELS = [
     Model(2, [5], 1),
     Model(-1, [3, 3, 3], 0.35),
-    Model(0.3, [2], 1, True),
+    Model(0.3, [2], 1, integrating=True),
     Model(1, [2, 4], 1, leads_s=[-10]),
     Model(1, [1], 0.2, unstable_lag_s=8),
     Model(1, [], 0.6, underdamped=(2, 0.2)),
@@ -26,21 +27,21 @@ def test_open_loop_is_exact_for_a_fractional_dead_time(model):
     op = np.random.default_rng(1).normal(size=40)
     fine = np.concatenate([np.zeros(round(model.dead_time_s / 0.05)), np.repeat(op, 14)])
     expected = signal.lsim(polynomials(model), fine, 0.05 * np.arange(fine.size), interp=False)[1]
-    assert simulate(model, op, 0.7) == pytest.approx(expected[:560:14], abs=1e-8)
+    assert simulate_process(model, op, 0.7) == pytest.approx(expected[:560:14], abs=1e-8)
 
 
 def test_a_long_record_and_a_pure_delay():
-    assert simulate(Model(2, [5], 1), np.ones(20_000), 0.5)[[2, 12, -1]] == pytest.approx(
+    assert simulate_process(Model(2, [5], 1), np.ones(20_000), 0.5)[[2, 12, -1]] == pytest.approx(
         [0, 2 - 2 / np.e, 2], abs=1e-9
     )
-    assert simulate(Model(3, [], 2), [1, 2, 3, 4], 1) == pytest.approx([0, 0, 3, 6])
+    assert simulate_process(Model(3, [], 2), [1, 2, 3, 4], 1) == pytest.approx([0, 0, 3, 6])
 
 
 @pytest.mark.parametrize(
     ("model", "pid"),
     [
         (Model(2, [5, 1], 1), PID(1, 5, 0.8)),
-        (Model(-0.3, [2], 1, True), PID(-0.6, 24)),
+        (Model(-0.3, [2], 1, integrating=True), PID(-0.6, 24)),
         (Model(1, [], 0.2, unstable_lag_s=1), PID(3, 2)),
         (Model(1, [8], 2), PID(6.8, 3.2)),
     ],
@@ -62,8 +63,8 @@ def test_closed_loop_agrees_with_python_control(model, pid):
 @pytest.mark.parametrize(
     ("model", "pid"),
     [
-        (Model(1, [], 0, True), PID(0.398, 5.68)),
-        (Model(1, [10], 0, True), PID(0.0601, 56.3)),
+        (Model(1, [], 0, integrating=True), PID(0.398, 5.68)),
+        (Model(1, [10], 0, integrating=True), PID(0.0601, 56.3)),
         (Model(1, [], 0.1, unstable_lag_s=1), PID(3.81, 1.05)),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any
 from loopmonitor import Plugins
 from loopmonitor.control import (
     PID,
-    RULES,
+    TUNING_RULES,
     Model,
     Recommendation,
     TuningGoal,
@@ -126,7 +126,7 @@ def _averaging(
     """Meet the stated attenuation; with none stated, calm the loop without tightening it."""
     model = models[0]
     if settings.attenuation and model.integrating:
-        rule = next(rule for rule in RULES if rule.name == "averaging-level")
+        rule = next(rule for rule in TUNING_RULES if rule.name == "averaging-level")
         try:
             pid = rule.tune(
                 model, TuningGoal(attenuation=settings.attenuation, period_s=settings.attenuation_period_s)

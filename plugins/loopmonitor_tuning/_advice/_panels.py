@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopmonitor import Chart, Heatmap, Panel, Series, Table
-from loopmonitor.control import PID, Margins, bode, compensator, margins, robustness_map, simulate_loop
+from loopmonitor.control import PID, Margins, bode, imc_compensator, margins, robustness_map, simulate_loop
 from loopmonitor_tuning._advice._result import FRAGILE_MS, Advice
 from loopmonitor_tuning._advice._rulebook import Alternative
 
@@ -136,7 +136,7 @@ def rules_panel(advice: Advice, others: Sequence[Alternative]) -> Panel:
 def compensator_json(advice: Advice) -> dict[str, Any] | None:
     """The compensator that suits the process, if it is robust on every model."""
     try:
-        design = compensator(advice.model)
+        design = imc_compensator(advice.model)
     except ValueError:
         return None
     longest = max(advice.models, key=lambda model: model.dead_time_s)
@@ -229,7 +229,7 @@ def _bode(advice: Advice, loops: Sequence[_Loop]) -> Chart:
         series,
         "Frequency (rad/s)",
         ["Magnitude", "Phase (deg)"],
-        "log",
+        x_scale="log",
         log_rows=[0],
     )
 
@@ -274,11 +274,11 @@ def _robustness(advice: Advice, loops: Sequence[_Loop]) -> list[str | Heatmap]:
             delays,
             factors,
             np.round(robustness_map(model, loop.pid, factors, delays).ms, 2),
-            "True dead time (s)",
-            "True gain / model's",
-            "Ms",
-            (1.0, 4.0),
-            overlay,
+            x_label="True dead time (s)",
+            y_label="True gain / model's",
+            z_label="Ms",
+            z_range=(1.0, 4.0),
+            overlay=overlay,
         )
         for loop in loops
     ]

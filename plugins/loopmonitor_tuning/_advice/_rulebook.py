@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from loopmonitor import Plugins
-from loopmonitor.control import PID, RULES, TuningGoal, TuningRule
+from loopmonitor.control import PID, TUNING_RULES, TuningGoal, TuningRule
 from loopmonitor_tuning._advice._result import Advice
 
 
@@ -24,7 +24,7 @@ class Alternative:
 def installed_rules(plugins: Plugins | None) -> list[TuningRule]:
     """The built-in rules, then other plugins'. The first of a name wins."""
     by_name: dict[str, TuningRule] = {}
-    for rule in (*RULES, *(plugins.collect("register_tuning_rules") if plugins else ())):
+    for rule in (*TUNING_RULES, *(plugins.collect("register_tuning_rules") if plugins else ())):
         if isinstance(rule, TuningRule):
             by_name.setdefault(rule.name, rule)
     return list(by_name.values())

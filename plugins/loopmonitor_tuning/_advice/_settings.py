@@ -7,7 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from loopmonitor import Section
-from loopmonitor.control import SYSTEMS
+from loopmonitor.control import CONTROL_SYSTEMS
 
 
 class TuningSettings(Section):
@@ -59,8 +59,8 @@ class TuningSettings(Section):
     @field_validator("system")
     @classmethod
     def _known(cls, name: str) -> str:
-        if name.lower() not in SYSTEMS:
-            raise ValueError(f"unknown control system {name!r}; choose from {', '.join(SYSTEMS)}")
+        if name.lower() not in CONTROL_SYSTEMS:
+            raise ValueError(f"unknown control system {name!r}; choose from {', '.join(CONTROL_SYSTEMS)}")
         return name.lower()
 
     @field_validator("kc")

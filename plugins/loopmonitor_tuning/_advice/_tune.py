@@ -9,8 +9,8 @@ from typing import Any
 
 from loopmonitor import Document, InputError, Plugins
 from loopmonitor.control import (
+    CONTROL_SYSTEMS,
     PID,
-    SYSTEMS,
     Model,
     Recommendation,
     TuningGoal,
@@ -89,12 +89,12 @@ def tune_model(flags: Flags, plugins: Plugins | None) -> Tuned:
     advice = advise(model, plausible, current, facts, settings)
     goal = TuningGoal(
         "p" if flags["controller"] == "p" else goal_of(advice).controller,
-        flags["closed_loop_time"],
-        flags["gain_margin"],
-        flags["phase_margin"],
-        flags["damping"],
-        flags["attenuation"],
-        flags["period"],
+        closed_loop_s=flags["closed_loop_time"],
+        gain_margin=flags["gain_margin"],
+        phase_margin_deg=flags["phase_margin"],
+        damping=flags["damping"],
+        attenuation=flags["attenuation"],
+        period_s=flags["period"],
     )
     rules = installed_rules(plugins)
     name = _spelt(flags["rule"] or ("averaging-level" if flags["attenuation"] else advice.rule))
@@ -128,9 +128,9 @@ def _model(flags: Flags) -> Model:
             flags["gain"],
             flags["lags"],
             flags["dead_time"],
-            flags["integrating"],
-            flags["leads"],
-            flags["unstable_lag"],
+            integrating=flags["integrating"],
+            leads_s=flags["leads"],
+            unstable_lag_s=flags["unstable_lag"],
         )
     except ValueError as error:
         raise InputError(f"the model is impossible: {error}") from None
@@ -147,8 +147,10 @@ def _span(flags: Flags, key: str) -> float | None:
 
 def _settings(flags: Flags, facts: Facts) -> TuningSettings:
     name = (flags["system"] or "standard").lower()
-    if name not in SYSTEMS:
-        raise InputError(f"--system: unknown control system {name!r}; choose from {', '.join(SYSTEMS)}")
+    if name not in CONTROL_SYSTEMS:
+        raise InputError(
+            f"--system: unknown control system {name!r}; choose from {', '.join(CONTROL_SYSTEMS)}"
+        )
     settings = TuningSettings(
         controller="pi" if flags["controller"] == "p" else flags["controller"],
         system=name,
@@ -175,7 +177,7 @@ def _current(flags: Flags, settings: TuningSettings, facts: Facts, model: Model)
             raise InputError("--ti, --td and --tf need --kc")
         return None
     # A faceplate's gain has no sign, so there the action is taken to be right.
-    signed = system_of(settings) is SYSTEMS["standard"]
+    signed = system_of(settings) is CONTROL_SYSTEMS["standard"]
     try:
         return configured_pid(settings, facts, flags["kc"] if signed else model.gain)
     except ValueError as error:

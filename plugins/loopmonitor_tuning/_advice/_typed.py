@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from loopmonitor.control import PID, SYSTEMS, ControlSystem, Setting
+from loopmonitor.control import CONTROL_SYSTEMS, PID, ControlSystem, TypedSetting
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._settings import TuningSettings
 
@@ -17,13 +17,13 @@ _NEEDS_SPANS = "{} takes its gain in percent of span, which needs the loop's pv_
 
 def system_of(settings: TuningSettings) -> ControlSystem:
     """The preset, with whatever the user has overridden."""
-    preset = SYSTEMS[settings.system]
+    preset = CONTROL_SYSTEMS[settings.system]
     given = {key: getattr(settings, key) for key in _OVERRIDES}
     changes = {key: value for key, value in given.items() if value not in (None, getattr(preset, key))}
     if not changes:
         return preset
     if settings.system == preset.form:
-        preset = SYSTEMS[changes.get("form", preset.form)]
+        preset = CONTROL_SYSTEMS[changes.get("form", preset.form)]
         if changes.get("proportional") == "band":
             # A band is a share of the span by definition.
             changes = {"percent_of_span": True, **changes, "labels": ("PB", *preset.labels[1:])}
@@ -72,10 +72,10 @@ class Faceplate:
         system = system_of(settings)
         if system.percent_of_span and facts.span_ratio is None:
             caveat = f"Do not type these numbers as they stand: {_NEEDS_SPANS.format(system.title)}."
-            return cls(SYSTEMS["standard"], caveat=caveat)
+            return cls(CONTROL_SYSTEMS["standard"], caveat=caveat)
         return cls(system, facts.span_ratio or 1.0, system.caveat)
 
-    def settings(self, pid: PID) -> tuple[Setting, ...] | None:
+    def settings(self, pid: PID) -> tuple[TypedSetting, ...] | None:
         """None when a series controller cannot take them."""
         try:
             return self.system.typed(pid, self.span_ratio)
@@ -88,6 +88,6 @@ class Faceplate:
     def text(self, pid: PID) -> str:
         typed = self.settings(pid)
         if typed is None:
-            return Faceplate(SYSTEMS["standard"]).text(pid)
+            return Faceplate(CONTROL_SYSTEMS["standard"]).text(pid)
         terms = "" if self.system.percent_of_span else "; gain in OP units per PV unit"
         return f"{', '.join(map(str, typed))} ({self.system.title}{terms})"

@@ -26,8 +26,11 @@ def audited(loop, *sections, name="PIC1", valve=None, charts=False, record=None,
     data = make_loop(record.pv, record.op, record.sp, step_s=2.0, auto=record.auto, name=name, **spec)
     outcomes = {"valve": valve} if valve else {}
     for analysis in (*kpi(), *oscillation()):
-        outcomes[analysis.name] = analysis.run(data, Context(dict(outcomes), charts=False))
-    return analyse(data, Context(outcomes, {section.key: section for section in sections}, charts))
+        outcomes[analysis.name] = analysis.run(data, Context(outcomes=dict(outcomes), charts=False))
+    return analyse(
+        data,
+        Context(outcomes=outcomes, sections={section.key: section for section in sections}, charts=charts),
+    )
 
 
 def codes(outcome):
