@@ -94,8 +94,8 @@ def time_columns(grid: Grid, reading: Reading) -> list[Column]:
 
 def _is_half_of_day(column: Column) -> bool:
     """AM and PM in a column of their own."""
-    cells = [cell for row in range(50) if (cell := column.cell(row))]
-    return bool(cells) and all(_HALF_OF_DAY.fullmatch(cell) for cell in cells)
+    cells = filter(None, map(column.cell, range(50)))
+    return bool(_HALF_OF_DAY.fullmatch(next(cells, ""))) and all(map(_HALF_OF_DAY.fullmatch, cells))
 
 
 def _to_24_hours(seconds: Floats, column: Column, grid: Grid, reading: Reading) -> Floats:

@@ -61,7 +61,7 @@ def look_up(
     codes: Codes, table: Sequence[Any] | NDArray[Any], missing: Any, dtype: type[Any]
 ) -> NDArray[Any]:
     """`table[codes]`, with `missing` where a code is -1."""
-    return np.append(np.asarray(table, dtype), np.array([missing], dtype))[codes]
+    return np.append(np.asarray(table, dtype), np.array([missing], dtype)).take(codes)
 
 
 def parse_each(texts: Array, parse: Callable[[str], float]) -> Floats:

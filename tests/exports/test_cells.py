@@ -269,3 +269,19 @@ def test_a_clock_that_stands_still_is_refused(read):
 
 def test_several_headings_with_a_line_break(read):
     assert list(read('t,"a\nb.PV","a\nb.OP"\n0,1,2\n').samples) == ["a b.PV", "a b.OP"]
+
+
+def test_a_text_that_differs_in_one_row_and_one_letter_is_seen(read):
+    pairs = [
+        ("A", "B"),
+        ("AUTO", "AUT"),
+        ("AUT", "AUTO"),
+        ("Remote_a", "Remote_b"),
+        ("Cascade_a", "Cascade_b"),
+    ]
+    header = ",".join(f"L{i}.MODE" for i in range(len(pairs)))
+    rows = [f"{t},{t},{','.join(pair[t == 19] for pair in pairs)}\n" for t in range(20)]
+    export = read(f"t,L0.PV,{header}\n" + "".join(rows))
+    for i, (usual, odd) in enumerate(pairs):
+        mode = export.samples[f"L{i}.MODE"]
+        assert [mode.states[state] for state in mode.state] == [usual] * 19 + [odd]
