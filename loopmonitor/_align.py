@@ -9,7 +9,7 @@ import numpy as np
 
 from loopmonitor import _resample, _states
 from loopmonitor._cautions import TextInNumbers, UnknownMode
-from loopmonitor._data import Floats, LoopData, Mask, Samples, Window, runs
+from loopmonitor._data import Floats, LoopData, Mask, Samples, Window, true_runs
 from loopmonitor._errors import InputError
 from loopmonitor._grid import Grid, make_grid, spacing
 from loopmonitor._modes import meaning_in_tag, mode_key
@@ -51,7 +51,7 @@ def align(
         )
     elif sp is not None:
         good &= np.isfinite(sp)
-    if (lost := runs(~good)) and good.mean() < 0.995:
+    if (lost := true_runs(~good)) and good.mean() < 0.995:
         longest = max(part.stop - part.start for part in lost) * grid.step_s
         notes.append(
             f"Data is missing or bad for {100 * (1 - good.mean()):.3g} % of the window, "

@@ -17,7 +17,7 @@ from loopmonitor._data import Span
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A line or a set of points. NaN breaks a line. Keep it to about 1,000 points: see `thin`."""
+    """A line or a set of points. NaN breaks a line. Keep it to about 1,000 points: see `thin_series`."""
 
     name: str
     x: ArrayLike
@@ -115,10 +115,15 @@ def peak_indexes(y: NDArray[np.float64], bucket: int) -> NDArray[np.intp]:
     return np.column_stack([starts + np.minimum(low, high), starts + np.maximum(low, high)]).ravel()
 
 
-def thin(x: ArrayLike, y: ArrayLike, points: int = 1000) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def thin_series(
+    x: ArrayLike, y: ArrayLike, points: int = 1000
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """At most about `points` of a line, chosen so that every peak and trough stays."""
     xs, ys = np.array(x, dtype=float), np.array(y, dtype=float)
     if len(ys) <= points:
         return xs, ys
     kept = peak_indexes(ys, -(-2 * len(ys) // points))
     return xs[kept], ys[kept]
+
+
+thin = thin_series  # the former name

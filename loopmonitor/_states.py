@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmonitor._data import Floats, Mask, runs
+from loopmonitor._data import Floats, Mask, true_runs
 from loopmonitor._settings import LoopSpec
 
 _PERCENT = (-7.0, 107.0)  # some systems drive OP to -6.9 and 106.9 % to seat the valve
@@ -113,7 +113,9 @@ def inferred_manual(pv: Floats, op: Floats, sp: Floats | None, on_limit: Mask) -
     manual = np.zeros(len(op), dtype=bool)
     still = (np.diff(op, append=op[-1:]) == 0) & ~on_limit
     pv_moves = np.concatenate([[0], np.cumsum(np.abs(np.diff(pv, append=pv[-1:])) > 0)])
-    rests = [part for part in runs(still, _STILL_SAMPLES) if pv_moves[part.stop] - pv_moves[part.start] >= 5]
+    rests = [
+        part for part in true_runs(still, _STILL_SAMPLES) if pv_moves[part.stop] - pv_moves[part.start] >= 5
+    ]
     if not rests:
         return manual
     change = np.diff(op)
@@ -186,6 +188,6 @@ def holding(signal: Floats) -> float:
 
 def _lasting(mask: Mask, samples: int) -> Mask:
     kept = np.zeros(len(mask), dtype=bool)
-    for part in runs(mask, samples):
+    for part in true_runs(mask, samples):
         kept[part] = True
     return kept

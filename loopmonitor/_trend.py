@@ -16,7 +16,7 @@ _MAX_SPANS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Trend:
+class LoopTrend:
     """Signals on an even grid. When `thinned`, each pair of values is a bucket's two extremes."""
 
     start_s: float
@@ -30,7 +30,7 @@ class Trend:
     """OP and PV at the same instants, for a plot of one against the other."""
 
 
-def make_trend(loop: LoopData, points: int) -> Trend:
+def make_trend(loop: LoopData, points: int) -> LoopTrend:
     bucket = -(-2 * len(loop) // points) if len(loop) > points else 0
 
     def thinned(signal: Floats) -> NDArray[np.float32]:
@@ -45,7 +45,7 @@ def make_trend(loop: LoopData, points: int) -> Trend:
         "shut_down": ~loop.running,
         "no_data": ~loop.good,
     }
-    return Trend(
+    return LoopTrend(
         start_s=loop.start_s,
         step_s=loop.step_s * (bucket / 2 if bucket else 1),
         signals={name: thinned(signal) for name, signal in signals.items() if signal is not None},
@@ -68,3 +68,6 @@ def _merge_spans(spans: tuple[Span, ...]) -> tuple[Span, ...]:
     starts, ends = np.array(spans).T
     breaks = np.sort(np.argsort(ends[:-1] - starts[1:], kind="stable")[: _MAX_SPANS - 1])
     return tuple(map(Span, starts[np.r_[0, breaks + 1]].tolist(), ends[np.r_[breaks, -1]].tolist()))
+
+
+Trend = LoopTrend  # the former name

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loopmonitor.control import first_order_filter
+from loopmonitor.control._simulate import first_order_filter
 from loopmonitor.simulation import dead_band, random_case, swinging_door
 from loopmonitor.testing import make_loop
 

@@ -64,7 +64,7 @@ def record(plugins: Plugins, plant: Path, duration: float | None, as_json: bool)
     from loopmonitor import load_config
     from loopmonitor_opcua._recorder import Recorder
 
-    config = load_config(plant, plugins)
+    config = load_config(plant, plugins=plugins)
     recorders = {}
     with ExitStack() as stack:
         for name, path in _recordings(config).items():

@@ -9,7 +9,7 @@ from typing import Any
 
 from asyncua import Client, ua
 
-from loopmonitor import InputError, LiveLoop, LoopSpec, Reading, Source, SourceError
+from loopmonitor import InputError, LiveLoop, LiveReading, LoopSpec, Source, SourceError
 from loopmonitor_opcua._history import plain_value
 from loopmonitor_opcua._nodes import resolve
 from loopmonitor_opcua._session import Session, settings_of
@@ -31,7 +31,7 @@ class OpcUaLoop(LiveLoop):
         self._nodes: dict[str, Any] = {}
         self._types: dict[str, Any] = {}
 
-    def read(self) -> Reading:
+    def read(self) -> LiveReading:
         loop = self.loop
         tags = [tag for tag in (loop.pv, loop.op, loop.mode, loop.sp) if tag]
 
@@ -50,7 +50,7 @@ class OpcUaLoop(LiveLoop):
 
         # A server goes on stamping a value from a dead device, so the source's own time counts first.
         stamp = items[loop.pv].SourceTimestamp or items[loop.pv].ServerTimestamp
-        return Reading(
+        return LiveReading(
             time_s=stamp.replace(tzinfo=UTC).timestamp() if stamp else math.nan,
             pv=number(loop.pv) if stamp else math.nan,
             op=number(loop.op),

@@ -197,7 +197,7 @@ async def describe(client: Client, variables: Sequence[Variable]) -> list[TagInf
         unit = getattr(getattr(units.get(variable.units_node), "DisplayName", None), "Text", None)
         if variable.path.endswith(description):  # many servers merely repeat the name
             description = ""
-        tags.append(TagInfo(_name(variable.node, namespaces), description, unit or "", variable.path))
+        tags.append(TagInfo(_name(variable.node, namespaces), description, unit or "", path=variable.path))
     return tags
 
 

@@ -206,5 +206,5 @@ def _with_outages(samples: Samples, outages: np.ndarray) -> Samples:
         np.insert(samples.value, at, np.nan),
         state,
         samples.states,
-        samples.elapsed,
+        elapsed=samples.elapsed,
     )

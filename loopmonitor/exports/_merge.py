@@ -100,7 +100,7 @@ class Merged(Mapping[str, Samples]):
                 if clock is None or clock[0] is not own.time:
                     clock = own.time, shelf.put(own.time)
                 piece.shelved = (clock[1], *(shelf.put(a) for a in (own.value, own.state) if a is not None))
-                piece.samples = Samples(_NOTHING, _NOTHING, None, own.states, own.elapsed)
+                piece.samples = Samples(_NOTHING, _NOTHING, None, own.states, elapsed=own.elapsed)
         except OSError as error:
             raise ServiceError(
                 f"no room in {tempfile.gettempdir()} for the files that were read: {error}"
@@ -264,7 +264,7 @@ def _join(pieces: Sequence[Samples]) -> Samples:
         value,
         np.concatenate(codes).astype(np.int32) if states else None,
         tuple(states),
-        pieces[0].elapsed,
+        elapsed=pieces[0].elapsed,
     )
     if (np.diff(time) > 0).all():
         return joined

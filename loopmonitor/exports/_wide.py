@@ -161,7 +161,7 @@ def as_samples(
     )
     has_text = cells.state is not None and (cells.state >= 0).any()
     samples = Samples(
-        time, value, cells.state if has_text else None, cells.states if has_text else (), elapsed
+        time, value, cells.state if has_text else None, cells.states if has_text else (), elapsed=elapsed
     )
     count, stretches = np.count_nonzero(filled), np.count_nonzero(filled[:-1] & ~filled[1:])
     if sparse and count < len(time) and (stretches > max(0.02 * count, 3) or _on_change(samples, filled)):

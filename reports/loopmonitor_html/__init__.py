@@ -17,4 +17,4 @@ def register_reporters() -> list[Reporter]:
     from loopmonitor import Reporter
     from loopmonitor_html._pages import write_audit, write_document
 
-    return [Reporter("html", write_audit, write_document)]
+    return [Reporter("html", write_audit, write_document=write_document)]

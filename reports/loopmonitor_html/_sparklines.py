@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopmonitor import LoopPoint, LoopResult, ScorePoint, thin
+from loopmonitor import LoopPoint, LoopResult, ScorePoint, thin_series
 
 # Paths are drawn in a box of this size, which the templates' viewBox repeats.
 _WIDTH, _HEIGHT = 300, 60
@@ -17,7 +17,7 @@ _CYCLES = 8
 
 def _path(values: ArrayLike, low: float, high: float, top: float, bottom: float) -> str:
     y = np.asarray(values, dtype=float)
-    x, y = thin(np.linspace(0, _WIDTH, len(y)), y, _WIDTH)
+    x, y = thin_series(np.linspace(0, _WIDTH, len(y)), y, _WIDTH)
     y = bottom - (y - low) / (high - low) * (bottom - top) if high > low else y * 0 + (top + bottom) / 2
     known = np.isfinite(y)
     starts = known & ~np.r_[False, known[:-1]]

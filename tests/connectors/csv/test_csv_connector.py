@@ -15,7 +15,9 @@ def connect(folder, files, path=".", timezone="UTC", **settings):
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
-    return CsvConnector(Source("files", "csv", CsvSettings(path=path, **settings), folder, timezone))
+    return CsvConnector(
+        Source("files", "csv", CsvSettings(path=path, **settings), folder=folder, timezone=timezone)
+    )
 
 
 def day(date, names="pv,op", first=0):

@@ -9,16 +9,12 @@ import pytest
 import loopmonitor
 from chromium import browser_page, visit
 from loopmonitor import (
-    Acknowledgement,
     Audit,
-    Change,
     Chart,
     Document,
-    Fault,
     Finding,
     Heatmap,
     History,
-    LoopHistory,
     LoopPoint,
     LoopResult,
     Panel,
@@ -29,6 +25,7 @@ from loopmonitor import (
     write_document,
     write_report,
 )
+from loopmonitor._history import Acknowledgement, LoopChange, LoopHistory, StandingFault
 from small_plant import NASTY, plant_frame
 
 
@@ -123,14 +120,16 @@ def test_history_and_acknowledgements(page, tmp_path):
         )
         for name in ("KNOWN", "FRESH")
     ]
-    fault = Fault("stiction", days[0], 3, Acknowledgement("Waits for the shutdown", "shift B", days[1]))
+    fault = StandingFault(
+        "stiction", days[0], 3, Acknowledgement("Waits for the shutdown", "shift B", days[1])
+    )
     history = History(
         plant=[ScorePoint(day, 50) for day in days],
         loops={"KNOWN": LoopHistory([LoopPoint(day, 30, "stiction") for day in days], {"stiction": fault})},
-        changes=[Change("FRESH", "new", "stiction", 95, 30)],
+        changes=[LoopChange("FRESH", "new", "stiction", 95, 30)],
         assets="../shared-assets",
     )
-    write_report(Audit(days[1], days[2], loops), tmp_path / "run", history)
+    write_report(Audit(days[1], days[2], loops), tmp_path / "run", history=history)
     visit(page, tmp_path / "run/index.html")
     assert page.locator(".todo a").all_inner_texts() == ["FRESH"]
     assert "Since the last report" in page.inner_text("main")
