@@ -8,6 +8,7 @@ integral part instead, which has no such noise.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,12 +16,17 @@ from numpy.typing import ArrayLike
 
 from loopmonitor.control._model import PID
 from loopmonitor.control._simulate import first_order_filter
-from loopmonitor.control._stretches import Mask, believable, changes
+from loopmonitor.control._stretches import Mask, believable, changes, median
 from loopmonitor.control._transfer import Floats
 
 _LEAST_ROWS = 40
 #: The poles tried for the filter on the derivative, or on PV.
 _POLES = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94)
+_LAGS = 1 / (1 - np.array(_POLES))
+#: Which rows each candidate law draws on: first no lagged PV, then each one.
+_TERMS = np.c_[np.tile([0, 1, 1, 1, 1, 1], (1 + len(_POLES), 1)), np.eye(1 + len(_POLES))[:, 1:]]
+#: How the changes within a block of four move its mean from the last block's, and the next one's from it.
+_INTO_MEANS = np.array([[4, 0], [3, 1], [2, 2], [1, 3]]) / 4
 #: Below this share of OP's movement explained, OP is not a PID's answer to this PV and SP.
 _LEAST_FIT = 0.8
 _GOOD_FIT = 0.9
@@ -77,7 +83,7 @@ class _Record:
 
 @dataclass(frozen=True, eq=False)
 class _Direct:
-    """The terms that act at once. ``action`` is their share of each change of OP."""
+    """The terms that act at once. ``weights`` on the rows of `_terms` give their share of OP's changes."""
 
     kc: float
     rate: float
@@ -86,7 +92,7 @@ class _Direct:
     setpoint_gain: float
     fit: float
     scale: int
-    action: Floats
+    weights: Floats
 
 
 def estimate_controller(
@@ -101,19 +107,24 @@ def estimate_controller(
     if y.ndim != 1 or not y.shape == u.shape == r.shape or not 0 < dt_s < math.inf:
         raise ValueError("pv, op and sp must be equally long, and the time step positive")
     known = believable(y) & believable(u) & np.isfinite(r)
-    valid = np.r_[False, known[1:] & known[:-1]][: len(y)]
+    valid = np.concatenate([[False], known[1:] & known[:-1]])
     if np.count_nonzero(valid) < _LEAST_ROWS:
         return None
-    error = np.where(valid, (r - y + np.roll(r - y, 1)) / 2, 0.0)
+    halves, error = (r - y) / 2, np.zeros(len(y))
+    np.add(halves[1:], halves[:-1], out=error[1:], where=valid[1:])
     record = _Record(changes(u, known), changes(y, known), changes(r, known), error, valid)
     return _latest(record, dt_s, splits=3)
 
 
 def _latest(record: _Record, dt_s: float, splits: int) -> ControllerEstimate | None:
-    direct = _direct(record)
+    if not record.op.any() or not record.pv.any():
+        return None
+    rows = _terms(record)
+    direct = _direct(rows, record.valid)
     if direct is None:
         return None
-    split = _likeliest_change(record, direct) if splits else None
+    action = direct.weights @ rows
+    split = _likeliest_change(record, action, direct.scale) if splits else None
     if split is not None:
         after, before = (_latest(part, dt_s, splits - 1) for part in (record[split:], record[:split]))
         if after and after.since is not None:
@@ -122,7 +133,7 @@ def _latest(record: _Record, dt_s: float, splits: int) -> ControllerEstimate | N
             return replace(after, since=split, before=before.pid)
         if after and before and before.since is not None:
             return replace(after, since=before.since, before=before.before)
-    return _complete(record, direct, dt_s)
+    return _complete(record, direct, action, dt_s)
 
 
 def _differ(a: ControllerEstimate, b: ControllerEstimate) -> bool:
@@ -136,38 +147,46 @@ def _differ(a: ControllerEstimate, b: ControllerEstimate) -> bool:
     return abs(math.log(a.pid.ti_s / b.pid.ti_s)) > math.log(_TI_CHANGE) + 3 * (a.ti_error + b.ti_error)
 
 
-def _coarser(rows: Floats, valid: Mask, scale: int) -> Floats:
-    """From the changes of signals, the changes of their means over ``scale`` samples; whole blocks only."""
-    if scale == 1:
-        return rows if valid.all() else rows.compress(valid, axis=1)
-    count = len(valid) // scale
-    blocks = rows[:, : count * scale].reshape(len(rows), count, scale)
-    rising = np.arange(scale) / scale
-    whole = np.asarray(valid[: count * scale].reshape(count, scale).all(axis=1))
-    halves = (blocks.reshape(-1, scale) @ np.column_stack([rising, 1 - rising])).reshape(len(rows), count, 2)
-    return (halves[:, :-1, 0] + halves[:, 1:, 1]).compress(whole[:-1] & whole[1:], axis=1)
+def _scales(rows: Floats, valid: Mask) -> Iterator[tuple[int, Floats, Mask]]:
+    """From the changes of signals, the changes of their means over 1, 4, 16, ... samples.
+
+    Each comes with its scale and with where it is valid, which is between whole blocks. Elsewhere it is zero.
+    """
+    scale, whole = 1, valid
+    yield scale, rows, valid
+    while count := len(whole) // 4:
+        scale *= 4
+        whole = whole[: 4 * count : 4] & whole[1 : 4 * count : 4] & whole[2 : 4 * count : 4] & whole[3::4]
+        shares = rows[:, : 4 * count].reshape(len(rows), count, 4) @ _INTO_MEANS
+        rows = shares[..., 0].copy()
+        rows[:, 1:] += shares[:, :-1, 1]
+        valid = np.concatenate([[False], whole[1:] & whole[:-1]])
+        yield scale, rows * valid, valid
 
 
-def _direct(record: _Record) -> _Direct | None:
-    """Fit OP to PV, PV lagged, SP and the error, on the finest time scale at which that holds."""
-    if not record.op.any() or not record.pv.any():
-        return None
+def _terms(record: _Record) -> Floats:
+    """OP, and then all that it may be made of: PV, SP now and just before, the error, a bias, lagged PVs."""
     rows = np.empty((6 + len(_POLES), len(record.op)))
-    rows[:6] = record.op, -record.pv, record.sp, np.roll(record.sp, 1), record.error, record.valid
-    earlier = np.r_[0.0, -record.pv[:-1]]
-    for row, pole in zip(rows[6:], _POLES, strict=True):
-        row[:] = first_order_filter((1 - pole) * earlier, pole) if pole else earlier
+    rows[0], rows[1], rows[2], rows[4], rows[5] = record.op, -record.pv, record.sp, record.error, record.valid
+    rows[[3, 6], 0] = 0.0
+    rows[3, 1:], rows[6, 1:] = rows[2, :-1], rows[1, :-1]
+    for row, pole in zip(rows[7:], _POLES[1:], strict=True):
+        np.multiply(first_order_filter(rows[6], pole), 1 - pole, out=row)
+    rows[3:, np.flatnonzero(~record.valid)] = 0.0
+    return rows
+
+
+def _direct(rows: Floats, valid: Mask) -> _Direct | None:
+    """Fit OP to the other rows, on the finest time scale at which that holds."""
     best: _Direct | None = None
-    for scale in (1, 4, 16, 64):
-        if best and best.fit > _GOOD_FIT and scale > 16:
-            continue
-        coarse = _coarser(rows, record.valid, scale)
-        if coarse.shape[1] < _LEAST_ROWS:
+    for scale, coarse, counted in _scales(rows, valid):
+        if (count := int(np.count_nonzero(counted))) < _LEAST_ROWS:
             break
-        found = _regress(rows, coarse, scale)
+        found = _regress(coarse, count, scale)
         if found and (best is None or _overrules(found, best)):
             best = found
-        if best and best.fit > 1 - 1e-5:
+        fit = best.fit if best else 0.0
+        if fit > 1 - 1e-5 or scale >= (16 if fit > _GOOD_FIT else 64):
             break
     return best
 
@@ -184,61 +203,53 @@ def _overrules(coarse: _Direct, fine: _Direct) -> bool:
     return coarse.lead > 0 and coarse.fit > (_GOOD_FIT if inflated else 0.99)
 
 
-def _regress(rows: Floats, coarse: Floats, scale: int) -> _Direct | None:
-    gram = coarse @ coarse.T
+def _regress(rows: Floats, count: int, scale: int) -> _Direct | None:
+    """``count`` of the samples are valid, and the rest are zero."""
+    gram = rows @ rows.T
     fits = _candidates(gram)
     # A bump at a change of mode, or a glitch, is no part of the law. Steps of SP are few, and must stay.
-    misses = np.abs(coarse[0] - fits[0] @ coarse)
-    wild = (misses > 12 * misses.mean()) & (coarse[2] == 0) & (coarse[3] == 0)
-    if wild.any() and np.count_nonzero(wild) < 0.01 * len(wild):
-        gram = gram - coarse[:, wild] @ coarse[:, wild].T
+    misses = np.abs(rows[0] - fits[0, :6] @ rows[:6])
+    wild = np.flatnonzero(misses > 12 * misses.sum() / count)
+    wild = wild[(rows[2, wild] == 0) & (rows[3, wild] == 0)]
+    if 0 < len(wild) < 0.01 * count:
+        gram = gram - rows[:, wild] @ rows[:, wild].T
         fits = _candidates(gram)
     if not gram[0, 0] > 0:
         return None
     left = np.maximum(1 - fits @ gram[0] / gram[0, 0], 1e-9)
-    lags = 1 / (1 - np.array(_POLES))
     # A lagged PV also helps by taking the noise off the error that is integrated. That is no filter.
-    real = np.abs(fits[1:, 6:].sum(axis=1)) > 1.5 * np.abs(fits[1:, 4]) * lags
-    real &= (scale == 1) | (lags < scale / 2)  # Block means cannot tell a long lag from the integral.
+    real = np.abs(fits[1:, 6:].sum(axis=1)) > 1.5 * np.abs(fits[1:, 4]) * _LAGS
+    real &= (scale == 1) | (scale / 2 > _LAGS)  # Block means cannot tell a long lag from the integral.
     left[1:] = np.where(real | (left[1:] < 0.01 * left[0]), left[1:], 1.0)
     chosen = int(left.argmin())
     weights = fits[chosen if left[chosen] < 0.7 * left[0] else 0]
     kc, lagged = float(weights[1] + weights[6:].sum()), weights[6:]
     if kc == 0:
         return None
-    lead, lag = -float(lagged @ lags) / kc, float((lagged != 0) @ lags)
-    action = np.r_[weights[:4], 0.0, 0.0, lagged] @ rows
-    return _Direct(
-        kc,
-        float(weights[4]),
-        lead,
-        lag,
-        float(weights[2:4].sum()),
-        weights @ gram[0] / gram[0, 0],
-        scale,
-        action,
-    )
+    lead, lag = -float(lagged @ _LAGS) / kc, float((lagged != 0) @ _LAGS)
+    fit, at_once = weights @ gram[0] / gram[0, 0], np.concatenate([weights[:4], [0.0, 0.0], lagged])
+    return _Direct(kc, float(weights[4]), lead, lag, float(weights[2:4].sum()), fit, scale, at_once)
 
 
 def _candidates(gram: Floats) -> Floats:
-    """Weights on the rows: first with no lagged PV, then with each one."""
-    used = np.zeros((1 + len(_POLES), len(gram)))
-    used[:, 1:6] = 1.0
-    used[1:, 6:] = np.eye(len(_POLES))
-    size = np.sqrt(np.maximum(np.diag(gram), 0.0))
-    used *= np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
+    """The least-squares weights on the rows, for each law of `_TERMS`."""
+    squares = gram.diagonal()
+    used = _TERMS / np.sqrt(np.where(squares > 0, squares, np.inf))
     systems = gram * used[:, None] * used[:, :, None] + 1e-10 * np.eye(len(gram))
     return np.linalg.solve(systems, (gram[0] * used)[..., None])[..., 0] * used
 
 
-def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstimate | None:
+def _complete(record: _Record, direct: _Direct, action: Floats, dt_s: float) -> ControllerEstimate | None:
     if direct.fit < _LEAST_FIT:
         return None
     # When within its sample a step of SP came is not known, nor so how much of it was integrated.
-    stepped = (record.sp != 0) | (np.roll(record.sp, 1) != 0)
-    counted = record.valid & ~stepped if stepped.mean() < 0.1 else record.valid
-    rest, summed = np.where(counted, [record.op - direct.action, record.error], 0.0)
-    rate, error = _integral(np.stack([rest, summed]), record.valid, direct, _hides_steps(rest, record))
+    stepped = record.sp != 0
+    stepped[1:] |= stepped[:-1].copy()
+    rows = np.array([record.op - action, record.error])
+    if np.count_nonzero(stepped) < 0.1 * len(stepped):
+        rows[:, np.flatnonzero(stepped)] = 0.0
+    rest, summed = rows
+    rate, error = _integral(rows, record.valid, direct, _hides_steps(rest, record))
     if rate / direct.kc > 0 and error < 0.25:
         ti_s: float | None = direct.kc / rate * dt_s
     elif np.ptp(np.cumsum(rest)) < 0.1 * np.ptp(np.cumsum(record.op)):
@@ -254,9 +265,9 @@ def _complete(record: _Record, direct: _Direct, dt_s: float) -> ControllerEstima
     # A faster controller integrates noise that the log never saw. One that saw only the log leaves nothing.
     some = np.flatnonzero(record.valid)[:: len(rest) // 1000 + 1]
     unseen = rest[some] - rate * summed[some]
-    unseen -= np.median(unseen)
+    unseen -= median(unseen)
     seen = rate * (record.pv[some] - record.pv[some - 1])
-    exact = bool(ti_s and direct.scale == 1 and np.median(np.abs(unseen)) < 0.03 * np.median(np.abs(seen)))
+    exact = bool(ti_s and direct.scale == 1 and median(np.abs(unseen)) < 0.03 * median(np.abs(seen)))
     return ControllerEstimate(pid, float(direct.fit), error, weight, filter_s, dt_s if exact else None)
 
 
@@ -268,38 +279,40 @@ def _hides_steps(rest: Floats, record: _Record) -> bool:
 def _integral(rows: Floats, valid: Mask, direct: _Direct, doubtful: bool) -> tuple[float, float]:
     """OP's change a sample for a unit error, and its relative error."""
     rate, error = 0.0, math.inf
-    for scale in (1, 4, 16, 64, 256, 1024):
-        coarse = _coarser(rows, valid, scale) if scale >= direct.scale else None
-        if coarse is None:
-            continue
-        if coarse.shape[1] < 12:
+    for scale, coarse, counted in _scales(rows, valid):
+        if (count := np.count_nonzero(counted)) < 12 or scale > 1024:
             break
-        coarse = coarse - coarse.mean(axis=1, keepdims=True)
-        (moved, both), (_, summed) = coarse @ coarse.T
-        if both == 0:
+        if scale < direct.scale:
+            continue
+        totals = coarse.sum(axis=1)
+        (moved, both), (_, summed) = (
+            np.vecdot(coarse, coarse[:, None]) - totals * totals[:, None] / count
+        ).tolist()
+        if both == 0 or min(moved, summed) <= 0:
             continue
         shared = min(both**2 / (moved * summed), 1.0)
-        own = math.sqrt((1 - shared) / shared / coarse.shape[1])
+        own = math.sqrt((1 - shared) / shared / count)
         # A loop that answers within a sample hides part of what it integrated.
         own += (1 - shared) * min(abs(moved / both / direct.kc), 1.0) / scale
         if direct.fit < 0.95 or direct.scale > 1 or doubtful:
             own += (1 - shared) / 2  # OP has noise of its own, which biases this regression.
         # A coarser scale is safer from rounding in OP, so it is taken while it is precise enough.
         if own < max(error, 0.03):
-            rate, error = float(moved / both), float(own)
+            rate, error = moved / both, own
     return rate, error
 
 
-def _likeliest_change(record: _Record, direct: _Direct) -> int | None:
+def _likeliest_change(record: _Record, action: Floats, scale: int) -> int | None:
     """The sample at which a change of gains would explain OP best, if it would explain much more."""
-    scale = direct.scale
     count = len(record.op) // scale
     if count < 10 * _LEAST_ROWS:
         return None
-    rows = np.stack([direct.action, record.error, record.op])[:, : count * scale]
+    rows = np.array([action, record.error, record.op])[:, : count * scale]
     rows = rows.reshape(3, count, scale).sum(axis=2) if scale > 1 else rows
     # A bump or a step of SP must not decide this alone.
-    rows = rows / np.maximum(np.abs(rows[2]) / (8 * np.abs(rows[2]).mean() + 1e-300), 1.0)
+    size = np.abs(rows[2])
+    large = np.flatnonzero(size > (most := 8 * size.mean()))
+    rows[:, large] *= most / size[large]
     width = max(count // 400, 1)
     blocks = rows[:, : count // width * width].reshape(3, -1, width).transpose(1, 0, 2)
     sums = np.cumsum(blocks @ blocks.transpose(0, 2, 1), axis=0)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
-from loopmonitor.control._stretches import Stretch
+from loopmonitor.control._stretches import Stretch, median
 from loopmonitor.control._transfer import Floats
 
 #: A bin this many times its neighbours' median is a line: chance gives one in 10^9.
@@ -23,13 +24,15 @@ def notch(signals: Floats, residual: Floats) -> Floats | None:
 
     length = len(residual)
     size = fft.next_fast_len(length, real=True)
-    height = np.abs(fft.rfft(residual * np.hanning(length), size))
+    window = np.sin(np.arange(length, dtype=np.float32) * (np.pi / length)) ** 2
     # Only a slow line can hide from the whitener.
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(height[:400], 10, "reflect"), 21)
-    standing = (height[:400] > np.sqrt(_LINE) * np.median(around, axis=1))[5:-1]
+    height = np.abs(fft.rfft(residual * window, size)[:400])
+    mirrored = np.concatenate([height[5:0:-1], height, height[-2:-11:-1]])
+    around = np.lib.stride_tricks.sliding_window_view(mirrored, 21)
+    standing = np.count_nonzero(height[5:-1, None] > np.sqrt(_LINE) * around, axis=1) > 10
     if not standing.any():
         return None
-    line = 5 + int((standing * height[5 : 5 + len(standing)]).argmax())
+    line = 5 + int((standing * height[5:-1]).argmax())
     before, peak, after = height[line - 1 : line + 2]
     angle = 2 * np.pi * (line + 2 * (after - before) / (before + 2 * peak + after)) / size * np.arange(length)
     waves = np.stack([np.cos(angle), np.sin(angle)]) * signals[:2].any(axis=0)
@@ -66,20 +69,20 @@ def find_whitener(residual: Floats, stretches: Sequence[Stretch], least_noise: f
 
     The spectrum is measured around the stretches, averaged in bands and factored by its cepstrum.
     """
-    length = max(3 * int(np.median([s.stop - s.start for s in stretches])), 256)
+    length = max(3 * int(median([s.stop - s.start for s in stretches])), 256)
     size = 1 << (length - 1).bit_length()
-    pieces = np.zeros((len(stretches), size))
-    shortest = length
-    for piece, s in zip(pieces, stretches, strict=True):
-        first = max(min((s.start + s.stop - length) // 2, s.known[1] - length), s.known[0])
-        part = residual[first : min(first + length, s.known[1])]
-        taper = np.sin(np.pi * (np.arange(len(part)) + 0.5) / len(part))
-        piece[: len(part)] = (part - part @ taper / taper.sum()) * taper / np.sqrt(taper @ taper)
-        shortest = min(shortest, max(len(part), length // 4))
-    power = np.abs(np.fft.rfft(pieces)) ** 2
+    firsts = [max(min((s.start + s.stop - length) // 2, s.known[1] - length), s.known[0]) for s in stretches]
+    parts = [
+        residual[first : min(first + length, s.known[1])] for first, s in zip(firsts, stretches, strict=True)
+    ]
+    spectra = np.concatenate(
+        [np.fft.rfft(_tapered(np.array(list(alike))), size) for _, alike in groupby(parts, key=len)]
+    )
+    shortest = max(min(map(len, parts)), length // 4)
+    power = spectra.real**2 + spectra.imag**2
     # One upset in one stretch must not set the weights for all.
     level = power.mean(axis=1)
-    power = np.mean(power * np.minimum(1, 2 * np.median(level) / (level + 1e-300))[:, None], axis=0)
+    power = np.minimum(1, 2 * median(level) / (level + 1e-300)) @ power / len(power)
 
     resolution = size / shortest
     narrowest = resolution * max(8 / len(stretches), 1)
@@ -94,3 +97,9 @@ def find_whitener(residual: Floats, stretches: Sequence[Stretch], least_noise: f
     cepstrum = np.fft.irfft(-np.log(np.exp(smooth) + floor))[: size // 2]
     cepstrum[0] /= 2
     return np.fft.irfft(np.exp(np.fft.rfft(cepstrum, size)))[: size // 2]
+
+
+def _tapered(parts: Floats) -> Floats:
+    """Each row less its mean, under a sine window that keeps its power."""
+    taper = np.sin(np.pi * (np.arange(parts.shape[1]) + 0.5) / parts.shape[1])
+    return (parts - (parts @ taper / taper.sum())[:, None]) * (taper / np.sqrt(taper @ taper))

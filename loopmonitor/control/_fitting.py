@@ -20,7 +20,7 @@ from loopmonitor.control._lag_fit import (
     LagFamily,
 )
 from loopmonitor.control._moments import Moments, Quadratic, lag_edges
-from loopmonitor.control._stretches import Stretch, convolve
+from loopmonitor.control._stretches import Stretch, median
 from loopmonitor.control._transfer import Floats
 
 #: The record is thinned until PV's response takes about this many samples.
@@ -53,7 +53,7 @@ class Fitted:
 def fit_stretches(
     signals: Floats, stretches: list[Stretch], response: int, held: bool, integrating: bool | None
 ) -> Fitted:
-    shortest = int(np.median([s.stop - s.move for s in stretches]))
+    shortest = int(median([s.stop - s.move for s in stretches]))
     factor = max(min(response // _SAMPLES_A_RESPONSE, shortest // 120), 1)
     fitted = _fit(signals, stretches, response, factor, held, integrating)
     delay = math.expm1(fitted.best.shape[DELAY]) + math.exp(fitted.best.shape[LAG])
@@ -78,19 +78,19 @@ def _fit(
     scale = max(response / factor, 1.0)
     longest = max(s.stop - s.start for s in stretches)
     edges = lag_edges(min(4 * longest, signals.shape[1]))
-    family = LagFamily(edges, held and factor == 1, 0.7 * max(s.stop - s.move for s in stretches))
-    move_size = float(np.median([np.ptp(np.cumsum(signals[0, s.start : s.stop])) for s in stretches]))
+    family = LagFamily(edges, held and factor == 1, 0.7 * max(s.stop - s.move for s in stretches), scale)
+    move_size = median([np.ptp(signals[0, s.start : s.stop].cumsum()) for s in stretches])
     move_size = move_size or float(np.abs(signals[0]).max())
     by_sp = any(s.closed for s in stretches)
     floor = move_size * _MODEL_ERROR[by_sp]
     everything = np.ones((1, len(stretches)))
 
     weights = np.exp(-np.arange(8 * scale) * 2 / scale) / move_size
-    best, drift = _rough(signals, stretches, family, weights, scale), True
+    best, drift = _rough(signals, stretches, family, weights), True
     if by_sp and _late_error(signals, stretches) > 0.1 * move_size:
         # A strong cycle can decide that fit alone, and pass for a long dead time. So try other weights:
         # those that flatten PV's own spectrum.
-        other = _rough(signals, stretches, family, find_whitener(signals[0], stretches, floor), scale)
+        other = _rough(signals, stretches, family, find_whitener(signals[0], stretches, floor))
         # The whitener's first term is one over the error of prediction.
         scores = [
             find_whitener(_residual(signals, family, fit), stretches, floor)[0] for fit in (best, other)
@@ -107,9 +107,9 @@ def _fit(
         moments = Moments(signals, stretches, family.edges, find_whitener(residual, stretches, floor), others)
         before = best.slope * family.pulse(best.shape)
         variances = moments.residuals(before, True)
-        moments.weights = 1 / np.maximum(variances, max(float(np.median(variances)), 0.5))
+        moments.weights = 1 / np.maximum(variances, max(median(variances), 0.5))
         cost = moments.pooled(everything, True)[0]
-        best = _choose(family, cost, scale, best.shape, integrating)
+        best = _choose(family, cost, best.shape, integrating)
         if cost(before) - best.cost < max(0.01 * float(cost.total), _EARNED):
             break  # The weights came from a model that was already close.
 
@@ -119,7 +119,7 @@ def _fit(
         if best.shape[RATE] > NO_RATE + 1 and cost.total > _CLEAR:
             plain = family.fit(level, best.shape[None], structure_of(best.shape))[0]
         else:
-            plain = _choose(family, level, scale, best.shape, integrating)
+            plain = _choose(family, level, best.shape, integrating)
         rise = moments.residuals(plain.slope * family.pulse(plain.shape), False)
         rise -= moments.residuals(best.slope * family.pulse(best.shape), True)
         if rise * moments.rows @ moments.weights < _EARNED + 2.5 * len(stretches):
@@ -134,17 +134,16 @@ def _fit(
 def _late_error(signals: Floats, stretches: list[Stretch]) -> float:
     """How much the error typically still moves in the second half of a stretch."""
     halves = (slice((s.move + s.stop) // 2, s.stop) for s in stretches)
-    return float(np.median([np.cumsum(signals[2, half] - signals[0, half]).std() for half in halves]))
+    errors = ((signals[2, half] - signals[0, half]).cumsum() for half in halves)
+    return median([math.sqrt(max(e @ e / len(e) - (e.sum() / len(e)) ** 2, 0.0)) for e in errors])
 
 
-def _rough(
-    signals: Floats, stretches: list[Stretch], family: LagFamily, whitener: Floats, scale: float
-) -> Fits:
+def _rough(signals: Floats, stretches: list[Stretch], family: LagFamily, whitener: Floats) -> Fits:
     """A first-order or integrating fit, from a search over a grid."""
     cost = Moments(signals, stretches, family.edges, whitener).pooled(np.ones((1, len(stretches))), True)[0]
     cost = cost.scaled(float(cost.total) / 1e4 + 1e-200)
     stiffness = np.array([[FIXED, FIXED, 0.0], [0.0, FIXED, 0.0]])
-    fits = family.fit(cost, family.search(cost, scale), stiffness, steps=4)
+    fits = family.fit(cost, family.search(cost), stiffness, steps=4)
     return fits[int(fits.cost.argmin())]
 
 
@@ -163,8 +162,7 @@ def _unsettled_start(signals: Floats, first: Stretch, family: LagFamily, fit: Fi
 
 
 def _residual(signals: Floats, family: LagFamily, fit: Fits) -> Floats:
-    steps = family.step(fit.shape, np.arange(-1.0, signals.shape[1]))
-    return signals[0] - convolve(signals[1], fit.slope * np.diff(steps))
+    return signals[0] - family.answer(fit, signals[1])
 
 
 def _replayed(pv_change: Floats, residual: Floats, stretch: Stretch, drift: bool) -> float:
@@ -184,9 +182,9 @@ def structure_of(shape: Floats) -> Floats:
     return FIXED * np.array([shape[RATE] < NO_RATE + 1, shape[LAG] < NO_LAG + 2, False])
 
 
-def _choose(family: LagFamily, cost: Quadratic, scale: float, near: Floats, integrating: bool | None) -> Fits:
+def _choose(family: LagFamily, cost: Quadratic, near: Floats, integrating: bool | None) -> Fits:
     """Fit each structure, and keep the simplest that the data does not reject."""
-    ramp, lagged = family.search(cost, scale)
+    ramp, lagged = family.search(cost)
     starts = [ramp, lagged, near]
     for shape in (ramp, lagged):
         delay = math.expm1(shape[DELAY]) + 0.5

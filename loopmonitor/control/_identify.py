@@ -22,7 +22,7 @@ from loopmonitor.control._lag_fit import (
     to_model,
 )
 from loopmonitor.control._model import Model
-from loopmonitor.control._stretches import Stretch, believable, changes, find_stretches
+from loopmonitor.control._stretches import Mask, Stretch, believable, changes, find_stretches
 from loopmonitor.control._transfer import Floats
 from loopmonitor.control._uncertainty import (
     LocalModel,
@@ -64,6 +64,9 @@ class Identification:
     cycle_removed: bool = False
 
 
+_UNMOVED = Identification(None, "SP was not changed in automatic, nor OP in manual", excited=False)
+
+
 def identify(
     pv: ArrayLike,
     op: ArrayLike,
@@ -94,6 +97,8 @@ def identify(
     if y.ndim != 1 or not y.shape == u.shape == r.shape or not 0 < dt_s < math.inf:
         raise ValueError("pv, op and sp must be equally long, and the time step positive")
     closed = np.broadcast_to(np.asarray(sp is not None if auto is None else auto, dtype=bool), y.shape)
+    if closed.all() and (sp is None or (r == r[:1]).all()):
+        return _UNMOVED
     known = believable(y) & believable(u)
     # An SP that copies PV, as it does while it tracks, is no move from outside.
     copies = (r == y) | (r == np.roll(y, 1))
@@ -105,13 +110,11 @@ def identify(
     )
     signals = np.stack([changes(y, known), changes(u, known), changes(r, following)])
     held = bool(controller and controller.scan_s)
-    # A move no larger than the controller's own jitter is the last of its work, not an operator's.
-    jitter = float(np.abs(signals[1, closed & known]).mean()) if (closed & known).sum() > 30 else 0.0
-    bumps = np.where(closed | (np.abs(signals[1]) < 5 * jitter), 0.0, signals[1])
+    bumps = _bumps(signals[1], closed, known)
     stepped, stepped_response = find_stretches(signals[0], signals[2], known, following, closed=True)
     bumped, bumped_response = find_stretches(signals[0], bumps, known, known & ~closed, closed=False)
     if not stepped and not bumped:
-        return Identification(None, "SP was not changed in automatic, nor OP in manual", excited=False)
+        return _UNMOVED
     if not signals[0].any() or not signals[1].any():
         return Identification(None, f"{'OP' if signals[0].any() else 'PV'} did not move")
 
@@ -137,6 +140,15 @@ def identify(
             return result
         results.append(result)
     return results[0]
+
+
+def _bumps(op_change: Floats, closed: Mask, known: Mask) -> Floats:
+    """OP's moves in manual. One no larger than the controller's own jitter is the last of its work."""
+    if closed.all():
+        return np.zeros(len(closed))
+    working = op_change[closed & known]
+    jitter = float(np.abs(working).mean()) if len(working) > 30 else 0.0
+    return np.where(closed | (np.abs(op_change) < 5 * jitter), 0.0, op_change)
 
 
 def _action(signals: Floats, response: int, controller: ControllerEstimate | None) -> float:
@@ -223,6 +235,6 @@ def _gain_variance(family: LagFamily, best: Fits) -> float:
     times = family.edges[family.edges > math.expm1(best.shape[DELAY]) + 1].astype(float)
     if not times.size:
         return math.inf
-    logs = np.log(family.step(best.shape + np.vstack([np.zeros(3), 1e-3 * np.eye(3)]), times))
-    slopes = np.vstack([np.ones(len(times)), (logs[1:] - logs[0]) / 1e-3])
+    steps = family.step(best.shape, times, derivatives=True)
+    slopes = steps / steps[0]
     return float(((covariance(best.information) @ slopes) * slopes).sum(axis=0).min())

@@ -10,11 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmonitor.control._stretches import Stretch, convolve
+from loopmonitor.control._simulate import convolve
+from loopmonitor.control._stretches import Stretch
 from loopmonitor.control._transfer import Floats
 
 #: Each lag is this much longer than the last; a lag's curve between two then errs by under 0.1 %.
@@ -23,23 +25,27 @@ _GROWTH = 1.1
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """A chi-square, ``total - 2 h.cross + h.gram.h``, of the pulse response ``h``; or a stack of them."""
+    """A chi-square, ``|target - h @ design|^2``, of the pulse response ``h``; or a stack of them."""
 
-    gram: Floats
-    cross: Floats
-    total: Floats
+    design: Floats
+    target: Floats
     freedom: Floats
     """What noise alone adds to it."""
 
+    @cached_property
+    def total(self) -> Floats:
+        """With no model at all."""
+        return np.vecdot(self.target, self.target)
+
     def __getitem__(self, index: int | slice) -> Quadratic:
-        return Quadratic(self.gram[index], self.cross[index], self.total[index], self.freedom[index])
+        return Quadratic(self.design[index], self.target[index], self.freedom[index])
 
     def __call__(self, pulse: Floats) -> Floats:
-        spread = (self.gram @ pulse[..., None])[..., 0]
-        return self.total + ((spread - 2 * self.cross) * pulse).sum(axis=-1)
+        missed = self.target - (pulse[..., None, :] @ self.design)[..., 0, :]
+        return np.vecdot(missed, missed)
 
     def scaled(self, variance: float) -> Quadratic:
-        return Quadratic(self.gram / variance, self.cross / variance, self.total / variance, self.freedom)
+        return Quadratic(self.design / variance**0.5, self.target / variance**0.5, self.freedom)
 
 
 def lag_edges(longest: int) -> NDArray[np.intp]:
@@ -51,7 +57,7 @@ def lag_edges(longest: int) -> NDArray[np.intp]:
 
 
 class Moments:
-    """For each stretch, the products of [instruments, lagged OP, PV], all whitened.
+    """For each stretch, the products of its instruments with lagged OP and with PV, all whitened.
 
     Args:
         signals: The changes of PV, OP and SP, a row each.
@@ -67,71 +73,107 @@ class Moments:
         whitener: Floats,
         others: Sequence[Floats] = (),
     ) -> None:
-        reach = int(edges[-1])
-        filtered = convolve(np.vstack([signals, *others]), whitener)
-        op, sp = np.pad(np.cumsum(filtered[1:3], axis=1), ((0, 0), (reach, 0)))
-        op_lags, sp_lags = (np.lib.stride_tricks.sliding_window_view(x, signals.shape[1]) for x in (op, sp))
-        longest = max(s.stop - s.start for s in stretches)
-        # Wider lags for SP: each needless instrument lets a little of the feedback's bias back in.
-        few = np.unique(np.r_[edges[edges <= 12], edges[edges <= longest][::2]])
-        self.closed = np.array([s.closed for s in stretches])
         self.rows = np.array([s.stop - s.start for s in stretches])
-        self._instruments = len(few) - 1 if self.closed.any() else 0
-        first_op = self._instruments
-        pv = first_op + len(edges)
-        width = pv + 3 + len(others)
-        products = np.empty((len(stretches), width, width))
-        memory = np.pad(whitener, (0, signals.shape[1]))
-        for i, s in enumerate(stretches):
-            block = np.zeros((width, s.stop - s.start))
-            if s.closed:
-                lagged = sp_lags[reach - few, s.start : s.stop]
-                block[:first_op] = lagged[:-1] - lagged[1:]
-            lagged = op_lags[reach - edges, s.start : s.stop]
-            block[first_op:pv] = lagged
-            block[first_op : pv - 1] -= lagged[1:]
-            block[pv] = filtered[0, s.start : s.stop]
-            since = slice(s.start - s.known[0], s.stop - s.known[0])
-            block[pv + 1] = np.cumsum(memory[: since.stop])[since]  # a steady drift
-            block[-1] = np.r_[0.0, memory[: since.stop]][since]  # the noise on the first sample
-            block[pv + 2 : -1] = filtered[3:, s.start : s.stop]
-            products[i] = block @ block.T
-        products[:, -1, -1] += 1 / max(float(np.mean(signals[0] ** 2)), 1e-300)
-        for other in range(pv + 2, width - 1):  # One that has died away must explain nothing.
-            products[:, other, other] += 1e-6 * products[:, other, other].max()
-        level = products
-        while level.shape[1] > pv + 2:
-            level = _eliminate(level)
-        self._products = {False: level[:, :-1, :-1], True: _eliminate(level)}
         self.weights = np.ones(len(stretches))
+        self._blocks = _blocks(signals, stretches, edges, whitener, others)
+        self._lags = len(edges)
+        self._causes = len(others) + 2
+        first_noise = float(signals[0] @ signals[0]) / signals.shape[1]
+        closed = np.array([s.closed for s in stretches])
+        #: Stretches in automatic and in manual have different instruments, so each kind is a stack.
+        self._kinds: list[tuple[NDArray[np.intp], Floats]] = []
+        for kind in filter(len, (np.flatnonzero(closed), np.flatnonzero(~closed))):
+            # In manual, OP is its own instrument. That leaves the fit as least squares would have it.
+            last = -1 - len(edges) if closed[kind[0]] else -1
+            products = np.array([self._blocks[i][:last] @ self._blocks[i].T for i in kind])
+            products[:, 0, 0] += 1 / max(first_noise, 1e-300)
+            for other in range(1, self._causes - 1):  # One that has died away must explain nothing.
+                products[:, other, other] += 1e-6 * products[:, other, other].max()
+            self._kinds.append((kind, _with_unit_causes(products, self._causes)))
 
     def residuals(self, pulse: Floats, drift: bool) -> Floats:
         """Each stretch's mean squared error of prediction, in units of the whitener's noise."""
-        products = self._products[drift][:, self._instruments :, self._instruments :]
-        row = np.r_[-pulse, 1.0]
-        return np.maximum(products @ row @ row, 0.0) / np.maximum(self.rows - 2, 1)
+        row = np.append(-pulse, 1.0)
+        errors = (row @ block[-len(row) :] for block in self._blocks)
+        squares = np.array([error @ error for error in errors])
+        for kind, products in self._kinds:
+            explained = products[:, : self._causes - 1 + drift, -len(row) :] @ row
+            squares[kind] -= np.vecdot(explained, explained)
+        return np.maximum(squares, 0.0) / np.maximum(self.rows - 2, 1)
 
     def pooled(self, groups: Floats, drift: bool) -> Quadratic:
         """A chi-square for each row of ``groups``, which holds 1 for the stretches that it takes in."""
-        products, m = self._products[drift], self._instruments
-        size = products.shape[1] - m
-        sums, freedom = np.zeros((len(groups), size, size)), np.zeros(len(groups))
-        for closed in set(self.closed.tolist()):
-            shares = groups * self.weights * (self.closed == closed)
-            part = np.tensordot(shares, products, axes=1)
-            # In manual, OP is its own instrument. That leaves the fit as least squares would have it.
-            chosen = slice(0, m) if closed else slice(m, -1)
-            own, links = part[:, chosen, chosen], part[:, chosen, m:]
-            diagonal = np.diagonal(own, axis1=1, axis2=2)
+        parts, freedom = [], np.zeros(len(groups))
+        for kind, products in self._kinds:
+            shares = (groups * self.weights)[:, kind]
+            count = products.shape[1] - self._causes
+            sums = (shares @ products.reshape(len(kind), -1)).reshape(len(groups), *products.shape[1:])
+            # Each stretch has its own amount of every other cause.
+            causes = products[:, : self._causes - 1 + drift, self._causes :]
+            shared = (shares[..., None, None] * causes[..., :count]).reshape(len(groups), -1, count)
+            sums = sums[:, self._causes :, self._causes :] - shared.mT @ causes.reshape(-1, causes.shape[2])
+            own, links = sums[..., :count], sums[..., -1 - self._lags :]
+            diagonal = own.diagonal(axis1=1, axis2=2)
             ridge = 1e-9 * diagonal + 1e-12 * diagonal.max(axis=1, keepdims=True) + 1e-200
-            inverse = np.linalg.inv(np.linalg.cholesky(own + ridge[:, None] * np.eye(own.shape[1])))
-            projected = inverse @ links
-            sums += projected.transpose(0, 2, 1) @ projected
-            freedom += own.shape[1] - (inverse**2 * ridge[:, None]).sum(axis=(1, 2))
-        return Quadratic(sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1], freedom)
+            inverse = _inverse_roots(own + ridge[:, None] * np.eye(count))
+            parts.append(links.mT @ inverse.mT)
+            freedom += count - np.vecdot((inverse**2).sum(axis=1), ridge)
+        projected = np.concatenate(parts, axis=2)
+        return Quadratic(projected[:, :-1], projected[:, -1], freedom)
 
 
-def _eliminate(products: Floats) -> Floats:
-    """Take out whatever the last column can explain."""
-    last = products[:, :-1, -1]
-    return products[:, :-1, :-1] - last[:, :, None] * last[:, None, :] / (products[:, -1:, -1:] + 1e-300)
+def _blocks(
+    signals: Floats,
+    stretches: Sequence[Stretch],
+    edges: NDArray[np.intp],
+    whitener: Floats,
+    others: Sequence[Floats],
+) -> list[Floats]:
+    """Each stretch's whitened series, a row each.
+
+    First come the other causes of PV: the noise on the first sample, ``others``, and a steady drift.
+    Then lagged SP if the loop is closed, lagged OP, and PV.
+    """
+    reach, length = int(edges[-1]), signals.shape[1]
+    filtered = convolve(np.vstack([signals, *others]) if others else signals, whitener)
+    levels = np.zeros((2, reach + length))
+    np.cumsum(filtered[1:3], axis=1, out=levels[:, reach:])
+    op_lags, sp_lags = np.lib.stride_tricks.sliding_window_view(levels, length, axis=1)[:, ::-1]
+    longest = max(s.stop - s.start for s in stretches)
+    # Wider lags for SP: each needless instrument lets a little of the feedback's bias back in.
+    few = edges[(edges <= 12) | ((edges <= longest) & (np.arange(len(edges)) % 2 == 0))]
+    first_sample = np.concatenate([[0.0], whitener, np.zeros(length)])
+    drift = np.concatenate([whitener.cumsum(), np.full(length, whitener.sum())])
+    first_sp = len(others) + 2
+    blocks = []
+    for s in stretches:
+        part, since = slice(s.start, s.stop), slice(s.start - s.known[0], s.stop - s.known[0])
+        first_op = first_sp + (len(few) - 1) * s.closed
+        block = np.empty((first_op + len(edges) + 1, s.stop - s.start))
+        block[0] = first_sample[since]
+        block[1 : first_sp - 1] = filtered[3:, part]
+        block[first_sp - 1] = drift[since]
+        if s.closed:
+            lagged = sp_lags[few, part]
+            np.subtract(lagged[:-1], lagged[1:], out=block[first_sp:first_op])
+        lagged = op_lags[edges, part]
+        np.subtract(lagged[:-1], lagged[1:], out=block[first_op:-2])
+        block[-2] = lagged[-1]
+        block[-1] = filtered[0, part]
+        blocks.append(block)
+    return blocks
+
+
+def _with_unit_causes(products: Floats, count: int) -> Floats:
+    """The products as they would be if the first ``count`` series were made orthonormal, in their order."""
+    for i in range(count):
+        products[:, i] /= np.sqrt(np.maximum(products[:, i, i, None], 1e-300))
+        products[:, i + 1 : count] -= products[:, i, i + 1 : count, None] * products[:, i, None]
+    return products
+
+
+def _inverse_roots(grams: Floats) -> Floats:
+    """The inverse of each Cholesky factor. numpy has no triangular inverse, and its general one is slow."""
+    from scipy.linalg.lapack import dtrtri
+
+    return np.array([dtrtri(root, lower=1)[0] for root in np.linalg.cholesky(grams)])

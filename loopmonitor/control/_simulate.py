@@ -12,8 +12,10 @@ from loopmonitor.control._margins import margins
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._transfer import Floats
 
-#: Up to this length a convolution is quicker summed directly than by FFT.
+#: Up to this length a filter is quickest run sample by sample.
 _DIRECT_SAMPLES = 1500
+#: How many samples each input of a block (a row) lies before each of its outputs (a column).
+_AGES = np.arange(16) - np.arange(16)[:, None]
 _BLOCK = 200
 
 
@@ -33,18 +35,41 @@ class Response:
 
 
 def first_order_filter(x: ArrayLike, pole: float, initial: float = 0.0) -> Floats:
-    """``y[k] = pole * y[k-1] + x[k]`` with ``y[-1] = initial``, for a one-dimensional ``x``.
+    """``y[k] = pole * y[k-1] + x[k]`` with ``y[-1] = initial``, for a finite, one-dimensional ``x``.
 
     A lag of unit gain is ``first_order_filter((1 - a) * x, a)`` with ``a = exp(-dt / lag)``. The recursion
     is a bidiagonal system, so BLAS runs it and the slow import of scipy.signal is not needed.
     """
     from scipy.linalg.blas import dtbsv
 
-    y = np.array(x, dtype=float)
+    x = np.asarray(x, dtype=float)
+    if x.size > _DIRECT_SAMPLES:
+        # Only the ends of short blocks need the recursion. Within each, the filter is a small matrix.
+        blocks = np.concatenate([x, np.zeros(-x.size % len(_AGES))]).reshape(-1, len(_AGES))
+        within = (_AGES >= 0) * pole ** np.abs(_AGES)
+        blocks[0, 0] += pole * initial
+        blocks[1:, 0] += pole * first_order_filter(blocks[:-1] @ within[:, -1], pole ** len(_AGES))
+        return (blocks @ within).ravel()[: x.size]
+    y = x.copy()
     if not y.size:
         return y
     y[0] += pole * initial
     return dtbsv(1, np.full((2, y.size), -pole, order="F"), y, lower=1, diag=1, overwrite_x=1)
+
+
+def convolve(signals: Floats, pulse: Floats) -> Floats:
+    """The response of a causal filter to a signal, or to each row of several."""
+    length, pulse = signals.shape[-1], pulse[: signals.shape[-1]]
+    if signals.ndim == 1 and length <= _DIRECT_SAMPLES:
+        return np.convolve(signals, pulse)[:length]
+    # Overlap-save: transforms a few times as long as the pulse are quicker than one of the whole record.
+    memory, rows = len(pulse), signals.shape[:-1]
+    size = 1 << (memory + min(max(3 * memory, 256), length) - 1).bit_length()
+    hop = size - memory
+    padded = np.concatenate([np.zeros((*rows, memory)), signals, np.zeros((*rows, -length % hop))], axis=-1)
+    frames = np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)[..., ::hop, :]
+    filtered = np.fft.irfft(np.fft.rfft(frames) * np.fft.rfft(pulse, size))
+    return filtered[..., memory:].reshape(*rows, -1)[..., :length]
 
 
 def simulate_process(model: Model, op: ArrayLike, dt_s: float) -> Floats:
@@ -56,7 +81,7 @@ def simulate_process(model: Model, op: ArrayLike, dt_s: float) -> Floats:
     if not moves.size:
         return moves
     pulse, pole = pulse_response(model, dt_s, moves.size, model.dead_time_s)
-    pv = _convolve(pulse, moves)
+    pv = convolve(moves, pulse)
     return first_order_filter(pv, pole) if pole else pv
 
 
@@ -93,7 +118,7 @@ def simulate_loop(
     drive = _control(pid, setpoint, np.zeros(samples), float(dt)) + upset
     drive -= advance * np.diff(drive, prepend=0.0)
     with np.errstate(over="ignore", invalid="ignore"):
-        pv = _divide(_convolve(pulse, np.diff(drive, prepend=0.0)), characteristic)
+        pv = _divide(convolve(np.diff(drive, prepend=0.0), pulse), characteristic)
         op = _control(pid, setpoint - pv, -pv, float(dt))
     # The integral that was advanced in the drive must be advanced in OP too.
     return Response(t, setpoint, pv, op - advance * dt * pid.kc / (pid.ti_s or math.inf) * setpoint)
@@ -173,14 +198,6 @@ def _control(pid: PID, error: Floats, derivative_input: Floats, dt_s: float) -> 
             first_order_filter(np.diff(derivative_input, prepend=0.0), pole) * (1 - pole) * pid.td_s / dt_s
         )
     return pid.kc * action
-
-
-def _convolve(x: Floats, y: Floats) -> Floats:
-    """The first ``x.size`` terms of the product of two series."""
-    if x.size <= _DIRECT_SAMPLES:
-        return np.convolve(x, y)[: x.size]
-    size = 1 << (x.size + y.size).bit_length()
-    return np.fft.irfft(np.fft.rfft(x, size) * np.fft.rfft(y, size), size)[: x.size]
 
 
 def _divide(numerator: Floats, denominator: Floats) -> Floats:

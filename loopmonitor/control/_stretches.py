@@ -5,6 +5,8 @@ Only they say anything about the process: elsewhere, regressing PV on OP returns
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -50,34 +52,33 @@ class Stretch:
 
 def unbroken(mask: Mask, shortest: int = 1) -> list[tuple[int, int]]:
     """Start and stop of each run of True."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.concatenate([[False], mask, [False]])
+    edges = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
     return [(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= shortest].tolist()]
 
 
 def believable(signal: Floats) -> Mask:
     """Where a signal is known, less any wild value such as a historian's code for a fault."""
     known = np.isfinite(signal)
-    some = signal[known][:: len(signal) // 2000 + 1]
+    some = np.sort(signal[known][:: len(signal) // 1000 + 1])
     if len(some) < 100:
         return known
-    low, high = np.quantile(some, [0.01, 0.99])
-    return known & (np.abs(signal - low) <= 200 * (high - low)) if high > low else known
+    low, high = some[len(some) // 100], some[-1 - len(some) // 100]
+    reach = 200 * (high - low)
+    return (signal >= low - reach) & (signal <= low + reach) if reach else known
+
+
+def median(values: Sequence[float] | Floats) -> float:
+    """As numpy's, in a fifth of the time for the few values that it is asked of here."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 def changes(signal: Floats, known: Mask) -> Floats:
     """The change into each sample; zero where it or the one before is not known."""
     change = np.zeros(len(signal))
-    change[1:] = np.where(known[1:] & known[:-1], np.diff(signal), 0.0)
+    np.subtract(signal[1:], signal[:-1], out=change[1:], where=known[1:] & known[:-1])
     return change
-
-
-def convolve(signals: Floats, pulse: Floats) -> Floats:
-    """The response of a causal filter to each row of ``signals``."""
-    from scipy import fft
-
-    length = signals.shape[-1]
-    size = fft.next_fast_len(length + min(len(pulse), length), real=True)
-    return fft.irfft(fft.rfft(signals, size) * fft.rfft(pulse[:length], size), size)[..., :length]
 
 
 def find_stretches(
@@ -87,13 +88,15 @@ def find_stretches(
 
     A stretch lies within ``allowed``, but for the quiet samples before its first move.
     """
-    if not moves.any():
+    marked = np.flatnonzero(moves != 0)
+    if not marked.size:
         return [], 0
-    moving = bool(np.count_nonzero(moves) > 0.3 * np.count_nonzero(allowed))
+    moving = bool(len(marked) > 0.3 * np.count_nonzero(allowed))
     # Operators' moves come in like sizes. Far smaller ones are rounding, or the tail of a transfer.
-    marked = np.flatnonzero(np.abs(moves) > (0.0 if moving else 0.02 * np.abs(moves).max()))
+    sizes = np.abs(moves[marked])
+    marked = marked if moving else marked[sizes > 0.02 * sizes.max()]
     firsts = marked[np.diff(marked, prepend=-_SHORTEST) >= _SHORTEST]
-    spacing = int(np.median(np.diff(firsts, append=len(moves))))
+    spacing = int(median(np.diff(firsts, append=len(moves))))
     crowded = moving or (len(firsts) > 12 and spacing < _LEAST_SAMPLES) or len(firsts) > 2 * _MOST
     spacing = len(moves) // 8 if moving else 4 * spacing if crowded else spacing
     response = _response_time(pv_change, moves, max(spacing, _SHORTEST), closed)
@@ -122,36 +125,43 @@ def find_stretches(
 
 def _cut(marked: NDArray[np.intp], end: int, pause: int, length: int) -> list[tuple[int, int]]:
     """Group moves: a new stretch begins after a pause, or once the last has run its length."""
-    starts = [int(marked[0])]
-    after_pause = marked[1:][np.diff(marked) >= max(pause, _SHORTEST)]
+    moves = marked.tolist()
+    after_pause = marked[1:][np.diff(marked) >= max(pause, _SHORTEST)].tolist()
+    starts = moves[:1]
     while True:
-        following = (
-            *after_pause[np.searchsorted(after_pause, starts[-1], "right") :][:1],
-            *marked[np.searchsorted(marked, starts[-1] + length) :][:1],
-        )
-        if not following or (min(following) not in after_pause and end - min(following) < length // 2):
+        paused = after_pause[bisect_right(after_pause, starts[-1]) :][:1]
+        overdue = bisect_left(moves, starts[-1] + length)
+        following = min(paused + moves[overdue : overdue + 1], default=None)
+        if following is None or (following not in paused and end - following < length // 2):
             break
-        starts.append(int(min(following)))
-    last_moves = marked[np.searchsorted(marked, [*starts[1:], end]) - 1]
+        starts.append(following)
     return [
-        (start, min(limit, int(last) + length))
-        for (start, limit), last in zip(pairwise([*starts, end]), last_moves, strict=True)
+        (start, min(limit, moves[bisect_left(moves, limit) - 1] + length))
+        for start, limit in pairwise([*starts, end])
     ]
 
 
 def _strongest(stretches: list[Stretch], moves: Floats) -> list[Stretch]:
-    sizes = np.array([np.ptp(np.cumsum(np.r_[0.0, moves[s.move : s.stop]])) for s in stretches])
+    paths = (moves[s.move : s.stop].cumsum() for s in stretches)
+    sizes = np.array([path.max(initial=0.0) - path.min(initial=0.0) for path in paths])
     kept = sorted(np.argsort(-sizes, kind="stable")[:_MOST].tolist())
     return [stretches[i] for i in kept if sizes[i] > 0]
 
 
 def _response_time(pv_change: Floats, moves: Floats, longest: int, closed: bool) -> int:
     """Samples until the mean response to a move is 63 % complete."""
-    from scipy import fft
+    signals, at = np.array([moves, pv_change]), np.flatnonzero(moves != 0)
+    if len(at) <= 2 * _MOST:  # A few moves are quicker summed than transformed.
+        sums = np.zeros((2, longest))
+        for i in at.tolist():
+            sums[:, : len(moves) - i] += moves[i] * signals[:, i : i + longest]
+    else:
+        from scipy import fft
 
-    size = fft.next_fast_len(len(moves) + longest, real=True)
-    spectra = fft.rfft(np.stack([moves, pv_change]), size)
-    own, response = np.cumsum(fft.irfft(spectra * spectra[0].conj(), size)[:, :longest], axis=1)
+        size = fft.next_fast_len(len(moves) + longest, real=True)
+        spectra = fft.rfft(signals, size)
+        sums = fft.irfft(spectra * spectra[0].conj(), size)[:, :longest]
+    own, response = sums.cumsum(axis=1)
     if closed:
         # A smooth SP takes time over its own move, and a proportional controller stops short of it.
         reached = response >= 0.63 * min(own.max(), response.max())
