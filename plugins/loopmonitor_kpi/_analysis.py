@@ -18,7 +18,7 @@ from loopmonitor import (
     true_runs,
 )
 from loopmonitor_kpi import _figures, _findings, _sensor
-from loopmonitor_kpi._figures import Floats, Mask
+from loopmonitor_kpi._figures import Floats, Mask, picked
 from loopmonitor_kpi._settings import KpiSettings
 
 _FEWEST_SAMPLES = 50
@@ -42,7 +42,7 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     def fraction(mask: Mask) -> float:
         return _share(mask, seen)
 
-    step = _sensor.quantum(loop.pv[live])
+    step = _sensor.quantum(picked(loop.pv, live))
     pv_noise = _figures.noise(loop.pv, live)
     on_limit = closed & loop.saturated
     frozen_fraction = fraction(loop.mask(map(loop.span, frozen)))
@@ -104,21 +104,21 @@ def _control(loop: LoopData, closed: Mask, settings: KpiSettings) -> dict[str, f
     """The error and the valve's work while in automatic."""
     if np.count_nonzero(closed) < _FEWEST_SAMPLES:
         return {"harris_index": None}
-    error, op = loop.error[closed], loop.op[closed]
+    error, op = picked(loop.error, closed), picked(loop.op, closed)
     moves = _figures.moves(loop.op, closed)
     hours = max(len(moves), 1) * loop.step_s / 3600
     dead_time_s = settings.dead_time_s
     if dead_time_s is None:
         dead_time_s = _USUAL_DEAD_TIME_S.get(loop.spec.type, _OTHER_DEAD_TIME_S)
     delay = 1 + int(dead_time_s / loop.step_s)
-    spread, pv_range = float(error.std()), loop.spec.pv_range
+    size, spread, pv_range = np.abs(error), float(error.std()), loop.spec.pv_range
     spoilt = loop.pv_compression > _SPOILT_BY_COMPRESSION
     return {
         "error_mean": None if loop.sp is None else float(error.mean()),
         "error_std": spread,
         "error_std_pct": 100 * spread / (pv_range[1] - pv_range[0]) if pv_range else None,
-        "error_mean_abs": float(np.abs(error).mean()),
-        "error_max_abs": float(np.abs(error).max()),
+        "error_mean_abs": float(size.mean()),
+        "error_max_abs": float(size.max()),
         "harris_index": None
         if spoilt
         else _figures.harris_index(loop.error, closed & ~loop.saturated, delay),
@@ -161,11 +161,13 @@ def _noise(
     pv_range = loop.spec.pv_range
     pv_noise_pct = 100 * pv_noise / (pv_range[1] - pv_range[0]) if pv_range else None
     large = (pv_noise_pct or 0) >= settings.pv_noise_pct
-    if not large and pv_noise**2 < 0.4 * loop.error[free].var():
+    if not large and pv_noise**2 < 0.4 * picked(loop.error, free).var():
         return [], []
     op_noise = _figures.noise(loop.op, free) or 0.0
     op_noise_pct = 100 * op_noise / loop.op_span if loop.op_span else None
-    shakes = (op_noise_pct or 0) >= settings.op_noise_pct and op_noise**2 >= 0.25 * loop.op[free].var()
+    shakes = (op_noise_pct or 0) >= settings.op_noise_pct and op_noise**2 >= 0.25 * picked(
+        loop.op, free
+    ).var()
     if not (large or shakes) or not _figures.is_white(_figures.moves(loop.pv, free)):
         return [], []
     if large or (pv_noise_pct >= _CLEAN_PCT if pv_noise_pct else loop.spec.type not in _HIGH_GAIN_TYPES):

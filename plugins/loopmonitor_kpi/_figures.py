@@ -3,14 +3,17 @@
 from typing import TypeAlias
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+
+from loopmonitor import true_runs
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 _PAST_VALUES = 15
 _MOST_ROWS = 2500  # the index is then good to about 3 %
+# Where in the record those rows lie. An even choice could keep step with a cycle.
+_UNEVEN = np.sort(np.arange(_MOST_ROWS) * 0.6180339887 % 1)
 _STEPS_IN_DELAY = 4
 
 
@@ -22,28 +25,33 @@ def harris_index(error: Floats, usable: Mask, delay: int) -> float | None:
     """
     spacing = max(delay // _STEPS_IN_DELAY, 1)
     width = delay + (_PAST_VALUES - 1) * spacing + 1
-    unusable = np.concatenate([[0], np.cumsum(~usable)])
-    starts = np.flatnonzero(unusable[width:] == unusable[:-width])
+    long_enough = true_runs(usable, width)
+    starts = np.concatenate(
+        [np.arange(0), *(np.arange(run.start, run.stop - width + 1) for run in long_enough)]
+    )
     if len(starts) < 5 * _PAST_VALUES:
         return None
-    # An uneven choice of rows, since an even one could keep step with a cycle.
     if len(starts) > _MOST_ROWS:
-        starts = starts[(np.arange(_MOST_ROWS) * 0.6180339887 % 1 * len(starts)).astype(int)]
-    columns = np.append(spacing * np.arange(_PAST_VALUES), width - 1)
-    rows = sliding_window_view(error, width)[starts[:, None], columns]
-    rows -= rows[:, -1].mean()
-    products = rows.T @ rows
+        starts = starts[(_UNEVEN * len(starts)).astype(int)]
+    rows = error.take(np.array([*range(0, spacing * _PAST_VALUES, spacing), width - 1])[:, None] + starts)
+    rows -= rows[-1].mean()
+    products = rows @ rows.T
     if products[-1, -1] <= 0:
         return None
     past, ahead = products[:-1, :-1], products[:-1, -1]
     weights = np.linalg.solve(past + 1e-10 * products[-1, -1] * np.eye(_PAST_VALUES), ahead)
-    unexplained = (1 - ahead @ weights / products[-1, -1]) * len(rows) / (len(rows) - _PAST_VALUES)
-    return float(np.clip(unexplained, 0, 1))
+    unexplained = (1 - ahead @ weights / products[-1, -1]) * len(starts) / (len(starts) - _PAST_VALUES)
+    return min(max(float(unexplained), 0.0), 1.0)
+
+
+def picked(signal: Floats, where: Mask) -> Floats:
+    """`signal[where]`, with no copy when that is all of it."""
+    return signal if where.all() else signal[where]
 
 
 def moves(signal: Floats, where: Mask) -> Floats:
     """The changes between neighbouring samples that both lie in `where`."""
-    return np.diff(signal)[where[1:] & where[:-1]]
+    return picked(signal[1:] - signal[:-1], where[1:] & where[:-1])
 
 
 def reversals(changes: Floats) -> int:
@@ -54,12 +62,12 @@ def reversals(changes: Floats) -> int:
 
 def noise(signal: Floats, where: Mask) -> float | None:
     """The standard deviation of white noise, from second differences, which a smooth trend hardly touches."""
-    bends = np.abs(np.diff(signal, 2)[where[2:] & where[1:-1] & where[:-2]])
+    bends = np.abs(picked(np.diff(signal, 2), where[2:] & where[1:-1] & where[:-2]))
     if len(bends) < 20:
         return None
     # The largest twentieth is left out, for steps and spikes; 0.871 is what that leaves of a normal spread.
     kept = int(0.95 * len(bends))
-    bends = np.partition(bends, kept)[:kept]
+    bends = np.partition(bends, [kept - 1, kept])[:kept]
     return float(np.sqrt(bends @ bends / kept / 6) / 0.871)
 
 

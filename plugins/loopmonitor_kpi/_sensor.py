@@ -14,10 +14,11 @@ def quantum(pv: Floats) -> float | None:
     """The step between the levels that a PV keeps to, or None if it keeps to none."""
     changes = np.diff(pv)
     repeats = changes == 0
-    if np.count_nonzero(~repeats) < 10:
+    repeated = np.count_nonzero(repeats)
+    if len(changes) - repeated < 10:
         return None
     # Resampling puts values between the levels, but does not repeat them.
-    exact = _exact_step(pv[1:][repeats]) if repeats.mean() > 0.1 else None
+    exact = _exact_step(pv[1:][repeats]) if repeated > 0.1 * len(changes) else None
     return _blurred_step(pv, changes, exact or 0.0) or exact
 
 
@@ -37,7 +38,7 @@ def _blurred_step(pv: Floats, changes: Floats, finest: float) -> float | None:
 
     The trend's turning points still lie on them, and it flickers between them by whole steps.
     """
-    moving = np.flatnonzero(changes[:4000])
+    moving = np.flatnonzero(changes[:4000] != 0)
     rising = changes[moving] > 0
     turns = pv[moving[1:][rising[1:] != rising[:-1]]][:500]
     if len(turns) < 60:
@@ -47,7 +48,7 @@ def _blurred_step(pv: Floats, changes: Floats, finest: float) -> float | None:
     if usual < 4 * finest:
         return None
     # Noise has swings of every size, where flicker has next to none between a tenth and a half of the usual.
-    if np.mean((swings > 0.15 * usual) & (swings < 0.4 * usual)) > 0.08:
+    if np.count_nonzero((swings > 0.15 * usual) & (swings < 0.4 * usual)) > 0.08 * len(swings):
         return None
     steps = usual * np.geomspace(0.4, 1.3, 120)
     fits = np.abs(np.exp(2j * np.pi * np.outer(1 / steps, turns - turns.mean())).mean(axis=1))
@@ -60,7 +61,7 @@ def _blurred_step(pv: Floats, changes: Floats, finest: float) -> float | None:
 
 def frozen_stretches(loop: LoopData, seen: Mask, shortest_s: float) -> list[slice]:
     """Where PV repeats one value for far longer than it does anywhere else."""
-    repeats = (np.diff(loop.pv) == 0) & seen[1:] & seen[:-1]
+    repeats = (loop.pv[1:] == loop.pv[:-1]) & seen[1:] & seen[:-1]
     flats = true_runs(repeats, max(_FEWEST_FROZEN_SAMPLES, round(shortest_s / loop.step_s)))
     if not flats:
         return []

@@ -75,9 +75,8 @@ def find_cycles(
         if not calm.any():
             return []
         error = bridged(error, calm)
-        if responding.any():
-            sp = np.cumsum(np.diff(sp, prepend=sp[0]) * ~responding)
-    if np.ptp(error) <= 1e-9 * np.abs(error).max():
+    low, high = error.min(), error.max()
+    if high - low <= 1e-9 * max(high, -low):
         return []
     levels = octaves(detrended(error))
     # Regular steps leave a trace at their own period, and thin lines at its fractions.
@@ -93,6 +92,8 @@ def find_cycles(
     def moving(signal: Floats | None) -> list[Floats] | None:
         return octaves(signal - signal[0]) if signal is not None and np.ptp(signal) > 0 else None
 
+    if sp is not None and responding.any():
+        sp = np.cumsum(np.diff(sp, prepend=sp[0]) * ~responding)
     signals = _Signals(levels, moving(None if op is None else bridged(op, calm)), moving(sp), known, calm)
     spread = 1.48 * np.median(np.abs(levels[0][calm][::3]))
     distinct = _distinct(candidates)[:_MOST_MEASURED]
@@ -195,17 +196,13 @@ def _presence(wave: Band, seen: list[slice], known: Mask, period: float) -> Mask
     envelope = moving_mean(np.abs(wave.values), 2 * samples)
     usual = np.median(envelope[seeds])
     strong = envelope > np.where(seeds, _FADED / 2, _FADED) * usual
-    strong |= ~_long_runs(~strong, round(3 * samples))
-    for part in true_runs(strong, round(3 * samples)):
+    # Only a lull of three periods is a stop.
+    going = np.ones(len(strong), dtype=bool)
+    for lull in true_runs(~strong, round(3 * samples)):
+        going[lull] = False
+    for part in true_runs(going, round(3 * samples)):
         present[part] = seeds[part].any()
     return present
-
-
-def _long_runs(mask: Mask, samples: int) -> Mask:
-    kept = np.zeros(len(mask), dtype=bool)
-    for part in true_runs(mask, samples):
-        kept[part] = True
-    return kept
 
 
 def _mean_period(wave: Band, where: Mask) -> float | None:

@@ -3,12 +3,13 @@
 Their limits were set on simulated healthy loops (Ms up to 2) and on noise of many colours and lengths.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from itertools import accumulate
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from loopmonitor import true_runs
@@ -53,6 +54,7 @@ _NARROW = _Lens(256, 128, range(20, 42), 0.03, (1.12, 1.3), 1.9)
 # Down to 2.5 samples a period, which only the full sample rate shows.
 _FAST = _Lens(64, 32, range(12, 26), 0.13, (1.35, 2.2), 1.1)
 _MOST_PER_FRAME = 4.0  # so that one frame alone proves nothing
+_BLOCK = _NARROW.hop  # every lens's hop divides it
 
 
 def spectral_peaks(levels: list[Floats], known: Mask) -> Iterator[Candidate]:
@@ -61,12 +63,47 @@ def spectral_peaks(levels: list[Floats], known: Mask) -> Iterator[Candidate]:
     Drift and steps have no such peak. Each frame adds to a running sum (Page's CUSUM), so a cycle
     may come and go.
     """
-    scale = np.abs(levels[0]).max()
-    small = [(signal / scale).astype(np.float32) for signal in levels]
-    count = np.concatenate([[0], np.cumsum(known)])
-    for lens, searched in ((_WIDE, small), (_NARROW, small), (_FAST, small[:1])):
-        if long_enough := [signal for signal in searched if len(signal) >= lens.frame]:
-            yield from _lasting_peaks(lens, long_enough, count)
+    lengths = tuple(map(len, levels))
+    # All octaves are laid end to end and searched at once, which is twice as quick as one by one.
+    offsets = _offsets(lengths)
+    samples, scale = np.zeros(offsets[-1], dtype=np.float32), np.abs(levels[0]).max()
+    for signal, offset in zip(levels, offsets, strict=False):
+        samples[offset : offset + len(signal)] = signal / scale
+    unknown = np.flatnonzero(~known)
+    for lens, searched in ((_WIDE, lengths), (_NARROW, lengths), (_FAST, lengths[:1])):
+        if lengths[0] >= lens.frame:
+            yield from _lasting_peaks(lens, _frames(lens, searched), samples, unknown)
+
+
+def _offsets(lengths: tuple[int, ...]) -> list[int]:
+    """Where each octave starts, and the last one ends, when each is padded to whole blocks."""
+    return [0, *accumulate(length + -length % _BLOCK for length in lengths)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    """Where a lens's frames lie. All but `firsts` and `limits`, which go by octave, have a row a frame."""
+
+    level: NDArray[np.intp]
+    hops: NDArray[np.intp]
+    """Which hop-long pieces of the octaves, laid end to end, make it up."""
+    span: NDArray[np.intp]
+    """Its start and its stop in the record."""
+    firsts: NDArray[np.intp]
+    limits: Floats
+
+
+@lru_cache(maxsize=6)  # the loops of one audit are mostly of one length
+def _frames(lens: _Lens, lengths: tuple[int, ...]) -> _Frames:
+    sizes = np.array([(length - lens.frame) // lens.hop + 1 for length in lengths if length >= lens.frame])
+    firsts = np.cumsum(sizes) - sizes
+    level = np.repeat(np.arange(len(sizes)), sizes)
+    place = np.arange(len(level)) - firsts[level]
+    hops = (np.array(_offsets(lengths))[level] // lens.hop + place)[:, None] + np.arange(
+        lens.frame // lens.hop
+    )
+    span = (place[:, None] * lens.hop + [0, lens.frame]) << level[:, None]
+    return _Frames(level, hops, span, firsts, 3.5 + np.log(sizes + 3))  # more frames give chance more tries
 
 
 @cache
@@ -84,47 +121,48 @@ def _matrices(lens: _Lens) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         np.exp(2j * np.pi * np.outer(bins, time) / lens.frame) * np.sin(np.pi * time / lens.frame) ** 2
     )
     return (
-        np.vstack([transform.real, transform.imag]).astype(np.float32),
-        (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32),
+        np.vstack([transform.real, transform.imag]).T.astype(np.float32, order="C"),
+        np.tile(weights / weights.sum(axis=1, keepdims=True), 2).astype(np.float32),
     )
 
 
-def _prominence(lens: _Lens, frames: NDArray[np.float32]) -> Floats:
+def _prominence(lens: _Lens, frames: NDArray[np.float32]) -> NDArray[np.float32]:
     """For each bin (row) and frame (column), the log of how far it stands out beyond a healthy loop's."""
     transform, weights = _matrices(lens)
-    squares = np.square(transform @ frames.T)
-    power = squares[: len(squares) // 2] + squares[len(squares) // 2 :]
-    height, left, right = np.log(weights @ power + np.float32(1e-8)).reshape(3, len(lens.bins), -1)
+    power = weights @ np.square(frames @ transform).T
+    height, left, right = np.log(power + np.float32(1e-8)).reshape(3, len(lens.bins), -1)
     # Mostly the higher flank, or the corner of a low-pass filter would pass for a peak.
     flank = 0.85 * np.maximum(left, right) + 0.15 * np.minimum(left, right)
-    return np.clip(height - flank - lens.healthy_log_ratio, -3, _MOST_PER_FRAME).astype(float)
+    return (height - flank - lens.healthy_log_ratio).clip(-3, _MOST_PER_FRAME)
 
 
 def _lasting_peaks(
-    lens: _Lens, levels: list[NDArray[np.float32]], count: NDArray[np.intp]
+    lens: _Lens, frames: _Frames, samples: NDArray[np.float32], unknown: NDArray[np.intp]
 ) -> Iterator[Candidate]:
-    """All octaves are laid end to end and searched at once, which is twice as quick as one by one."""
-    sizes = np.array([(len(signal) - lens.frame) // lens.hop + 1 for signal in levels])
-    firsts = np.cumsum(sizes) - sizes
-    level_of = np.repeat(np.arange(len(levels)), sizes)
-    starts = (np.arange(len(level_of)) - firsts[level_of]) * lens.hop
-    offsets = np.cumsum([0, *map(len, levels)])
-    score = _prominence(
-        lens, sliding_window_view(np.concatenate(levels), lens.frame)[offsets[level_of] + starts]
+    score = _prominence(lens, samples.reshape(-1, lens.hop).take(frames.hops, axis=0).reshape(-1, lens.frame))
+    if unknown.size:
+        before, through = unknown.searchsorted(frames.span.T)
+        score[:, np.flatnonzero(through - before > (1 - _LEAST_KNOWN) * (lens.frame << frames.level))] = -1
+    # No run of frames can add up to more than all those that are in favour.
+    bins = np.flatnonzero(
+        (np.add.reduceat(np.maximum(score, 0), frames.firsts, axis=1) > frames.limits).any(axis=1)
     )
-    ends = np.minimum((starts + lens.frame) << level_of, len(count) - 1)
-    score[:, count[ends] - count[starts << level_of] < _LEAST_KNOWN * (lens.frame << level_of)] = -1
-
+    if not bins.size:
+        return
     # Each octave's sum starts so far below the last one's that it never looks back to it.
-    total = np.cumsum(score, axis=1) - 10.0 * len(level_of) * level_of
-    best = np.maximum.reduceat(total - np.minimum.accumulate(total - score, axis=1), firsts, axis=1)
-    limits = 3.5 + np.log(sizes + 3)  # more frames give chance more tries
-    for k, level in np.argwhere(best > limits).tolist():
+    total = score[bins].cumsum(axis=1, dtype=float) - 10.0 * len(frames.level) * frames.level
+    best = np.zeros((len(score), len(frames.firsts)))
+    best[bins] = np.maximum.reduceat(
+        total - np.minimum.accumulate(total - score[bins], axis=1), frames.firsts, axis=1
+    )
+    for k, level in zip(*(axis.tolist() for axis in (best > frames.limits).nonzero()), strict=True):
         if best[k, level] == best[max(k - 1, 0) : k + 2, level].max():
             yield Candidate(
                 (lens.frame << level) / lens.bins[k],
-                float(np.log(best[k, level] / limits[level])),
-                _passing(score[k, level_of == level], lens.hop << level, lens.frame << level),
+                float(np.log(best[k, level] / frames.limits[level])),
+                _passing(
+                    score[k, frames.level == level].astype(float), lens.hop << level, lens.frame << level
+                ),
                 lens is _NARROW,
             )
 
@@ -144,15 +182,16 @@ def _passing(scores: Floats, hop: int, frame: int) -> list[slice]:
 
 def dominant_cycles(levels: list[Floats], known: Mask) -> Iterator[Candidate]:
     """Cycles that make up most of the record, even if it holds only a few or their length varies."""
-    variance = levels[0] @ levels[0] / len(known)
-    for level, signal in enumerate(levels):
-        signal = signal * known[:: 2**level]
-        if signal @ signal <= 0.35 * variance * len(signal):
+    variance, whole = levels[0] @ levels[0] / len(known), known.all()
+    for level, octave in enumerate(levels):
+        signal = octave if whole else octave * known[:: 2**level]
+        energy = float(signal @ signal)
+        if energy <= 0.35 * variance * len(signal):
             return
-        seen = int(np.count_nonzero(known[:: 2**level]))
-        if signal[1:] @ signal[:-1] < 0.3 * (signal @ signal):
+        if signal[1:] @ signal[:-1] < 0.3 * energy:
             continue  # too ragged to hold a cycle of eight samples or more
-        for period, margin in (_repeats_itself(signal, seen), _swings_alike(signal)):
+        seen = len(signal) if whole else int(np.count_nonzero(known[:: 2**level]))
+        for period, margin in (_repeats_itself(signal, seen), _swings_alike(signal, energy)):
             if margin > 0 or (margin > _FAINT_MARGIN and _FAINT_CYCLES[0] < seen / period < _FAINT_CYCLES[1]):
                 yield Candidate(period * 2**level, margin)
 
@@ -162,42 +201,47 @@ def _repeats_itself(signal: Floats, seen: int) -> tuple[float, float]:
 
     After Miao and Seborg (1999), with a limit that rises as the cycles get fewer.
     """
-    size = len(signal)
-    lags = np.arange(min(20, int(size / _FEWEST_CYCLES) + 2))
-    products = np.array([signal[: size - lag] @ signal[lag:] for lag in lags])
-    # Each product is scaled by the energy of just the two parts that it overlaps.
-    early, late = (
-        products[0] - np.cumsum(end[: len(lags)] ** 2) + end[: len(lags)] ** 2
-        for end in (signal[::-1], signal)
-    )
-    acf = products / (np.sqrt(np.maximum(early * late, 0)) + 1e-300)
-    rising = np.diff(acf) > 0
-    troughs = np.flatnonzero(rising & (acf[:-1] < 0))
-    if not len(troughs) or rising[troughs[0] :].all():
+    lags = min(20, int(len(signal) / _FEWEST_CYCLES) + 2)
+    products = np.correlate(np.concatenate([signal, np.zeros(lags - 1)]), signal)
+    if products.min() >= 0:
         return 0.0, -np.inf
-    top = troughs[0] + int(rising[troughs[0] :].argmin())
+    # Each product is scaled by the energy of just the two parts that it overlaps.
+    ends = np.array([signal[::-1][:lags], signal[:lags]]) ** 2
+    early, late = products[0] - ends.cumsum(axis=1) + ends
+    acf = (products / (np.sqrt(np.maximum(early * late, 0)) + 1e-300)).tolist()
+    trough = next((lag for lag in range(lags - 1) if acf[lag] < min(acf[lag + 1], 0)), lags)
+    top = next((lag for lag in range(trough, lags - 1) if acf[lag + 1] <= acf[lag]), 0)
     if top < 8:  # a finer octave judges it
         return 0.0, -np.inf
     before, at, after = acf[top - 1 : top + 2]
     period = top + (after - before) / (2 * (2 * at - before - after))
-    depth = min((at - acf[troughs[0]]) / 2, 0.999)
-    return float(period), float(np.arctanh(depth) - 0.3 - 2.3 * period / seen)
+    depth = min((at - acf[trough]) / 2, 0.999)
+    return period, math.atanh(depth) - 0.3 - 2.3 * period / seen
 
 
-def _swings_alike(signal: Floats) -> tuple[float, float]:
+def _swings_alike(signal: Floats, energy: float) -> tuple[float, float]:
     """Whether swing after swing is of one size, as in a limit cycle whose timing a drifting load upsets.
 
     The swings of filtered noise scatter by 35 % whatever the filter.
     """
     size = np.abs(signal)
-    beyond = np.flatnonzero(size > 0.4 * np.sqrt(size @ size / len(size)))
-    turns = beyond[1:][np.diff(signal[beyond] > 0)]
-    # Isolated pulses are the responses to steps, not a cycle.
-    if len(turns) < 24 or len(beyond) < 0.6 * len(signal) or turns[-1] - turns[0] < 5 * len(turns):
+    beyond = (size > 0.4 * math.sqrt(energy / len(size))).nonzero()[0]
+    if len(beyond) < 0.6 * len(signal):
+        return 0.0, -np.inf  # Isolated pulses are the responses to steps, not a cycle.
+    above = signal[beyond] > 0
+    turns = beyond[1:].compress(above[1:] != above[:-1])
+    if len(turns) < 24 or turns[-1] - turns[0] < 5 * len(turns):
         return 0.0, -np.inf
     periods = turns[2:] - turns[:-2]
-    peaks = np.maximum.reduceat(size, turns)[:-1]
-    scatter = np.log(peaks[1:] + peaks[:-1]).std()
-    if np.log(periods).std() > 0.5:
+    if _scatter(periods) > 0.5:
         return 0.0, -np.inf
-    return float(periods.mean()), float(-np.log(scatter + 0.02) - 1.15 - 2.6 / np.sqrt(len(turns)))
+    peaks = np.maximum.reduceat(size, turns)[:-1]
+    margin = -math.log(_scatter(peaks[1:] + peaks[:-1]) + 0.02) - 1.15 - 2.6 / math.sqrt(len(turns))
+    return float(periods.sum() / len(periods)), margin
+
+
+def _scatter(values: Floats | NDArray[np.intp]) -> float:
+    """The standard deviation of their logarithms."""
+    logs = np.log(values)
+    logs -= logs.sum() / len(logs)
+    return math.sqrt(logs @ logs / len(logs))

@@ -43,7 +43,7 @@ def bridged(signal: Floats, known: Mask) -> Floats:
 
 def detrended(signal: Floats) -> Floats:
     """Less its least-squares line."""
-    ramp = np.arange(len(signal)) - (len(signal) - 1) / 2
+    ramp = np.arange((1 - len(signal)) / 2, len(signal) / 2)
     return signal - signal.mean() - ramp * (ramp @ signal / (ramp @ ramp))
 
 

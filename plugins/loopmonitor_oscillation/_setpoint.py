@@ -12,13 +12,12 @@ _MERGED_WITHIN = 3  # samples, over which resampling may smear one step
 def step_responses(sp: Floats, error: Floats) -> tuple[Mask, float]:
     """Where the error is a response to an SP step, and the usual samples between steps (inf for none)."""
     responding = np.zeros(len(sp), dtype=bool)
-    change = np.diff(sp, prepend=sp[0])
-    moves = np.flatnonzero(change)
+    moves = np.flatnonzero(sp[1:] != sp[:-1]) + 1
     if not 0 < len(moves) < (1 - _STILL_BETWEEN_STEPS) * len(sp):
         return responding, np.inf
     firsts = np.flatnonzero(np.diff(moves, prepend=-len(sp)) > _MERGED_WITHIN)
     starts, ends = moves[firsts], moves[np.append(firsts[1:], 0) - 1]
-    sizes = np.add.reduceat(change[moves], firsts)
+    sizes = sp[ends] - sp[starts - 1]
     large = np.abs(sizes) > 1.5 * np.median(np.abs(error[::4]))
     starts, ends, sizes = starts[large], ends[large], sizes[large]
     spacing = float(np.median(np.diff(starts))) if len(starts) > 2 else np.inf
