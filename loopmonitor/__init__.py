@@ -34,7 +34,7 @@ if TYPE_CHECKING:
         Outcome,
     )
     from loopmonitor._service._api import preview_digests, store_audit
-    from loopmonitor._settings import LoopSpec, Section
+    from loopmonitor._settings import LoopSpec, LowHigh, Section
     from loopmonitor._text import diagnosis_title, format_duration, format_metric, format_number
     from loopmonitor._trend import Trend as LoopTrend
 
@@ -60,7 +60,7 @@ _HOMES = {
         "OscillationGroup",
         "Outcome",
     ),
-    "_settings": ("LoopSpec", "Section"),
+    "_settings": ("LoopSpec", "LowHigh", "Section"),
     "_text": ("diagnosis_title", "format_duration", "format_metric", "format_number"),
     "_trend": ("LoopTrend",),
 }
@@ -89,6 +89,7 @@ __all__ = [
     "LoopResult",
     "LoopSpec",
     "LoopTrend",
+    "LowHigh",
     "Metric",
     "OscillationGroup",
     "Outcome",

@@ -15,7 +15,7 @@ from loopmonitor._evaluate import Evaluated, Task
 from loopmonitor._inventory import Reading, no_loop_error, read_batch, take_inventory, window_for
 from loopmonitor._secrets import scrub
 from loopmonitor._service._check import check_service
-from loopmonitor._text import format_duration, listing
+from loopmonitor._text import counted, format_duration, listing
 
 # Long enough to see a tag move, and short enough not to load a historian.
 _TRIAL_S = 3600.0
@@ -39,7 +39,7 @@ def check_all(config: Config) -> Iterator[Check]:
             failure = Reading.explain(source, error)
             yield Check(f"source {name}", "failed", str(failure), failure.exit_status)
     for what, ok, line in check_service(config):
-        yield Check(what, "ok" if ok else "failed", scrub(line), 0 if ok else 1)
+        yield Check(what, "ok" if ok else "failed", line, 0 if ok else 1)
     for problem in config.plugins.problems:
         yield Check("plugins", "warning", problem)
 
@@ -48,14 +48,14 @@ def _check_source(config: Config, connector: Connector) -> Iterator[Check]:
     what = f"source {connector.source.name}"
     inventory = take_inventory(config, connector)
     if not inventory.loops and not config.loops:
-        raise no_loop_error(config, inventory.unpaired)
+        raise no_loop_error(config, [*(spec.pv for spec in inventory.indicators), *inventory.unpaired])
     window = window_for(connector, Window())
     if window.end_s is not None:
         window = Window(window.end_s - _TRIAL_S, window.end_s)
     reading = Reading(connector, inventory, [Task(spec, window) for spec in inventory.loops])
     loops = [_check_loop(task) for batch in reading.batches() for task in read_batch(connector, batch, [])]
 
-    yield Check(what, "ok", f"{len(loops):,} loop{'s' * (len(loops) != 1)}")
+    yield Check(what, "ok", counted(len(loops), "loop"))
     yield from (Check(what, "note", scrub(note)) for note in dict.fromkeys(connector.notes))
     yield from (Check(what, "warning", scrub(text)) for text in connector.warnings + inventory.warnings)
     if inventory.unpaired:

@@ -232,9 +232,12 @@ def _loop(
     for role, tag in tags_of(spec).items():
         if re.search(r"[\t\b\f]", tag):
             raise origin.error((*keys, role), "put a tag with backslashes in single quotes")
-    update = {"source": spec.source or next(iter(sources))}
+    source = sources[spec.source or next(iter(sources))]
+    update: dict[str, Any] = {"source": source.name}
+    if source.op_range and not spec.op_range:
+        update["op_range"] = source.op_range
     if spec.pv and "type" not in table:
-        guesses = (sources[update["source"]].type, loop_type(name), loop_type(spec.pv))
+        guesses = (source.type, loop_type(name), loop_type(spec.pv))
         update["type"] = next((guess for guess in guesses if guess and guess != "other"), "other")
     return spec.model_copy(update=update)
 

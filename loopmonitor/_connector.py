@@ -29,6 +29,8 @@ class Source:
     """A regular expression with groups `loop` and `role`, for tags that discovery cannot pair."""
     type: str | None = None
     """The type of its loops, where the user gave one for them all."""
+    op_range: tuple[float, float] | None = None
+    """OP's values at 0 and 100 % of travel, likewise."""
     indicators: tuple[str, ...] | None = None
     """Tags in no loop to search for shared oscillations; None leaves them to discovery."""
 

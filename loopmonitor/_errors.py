@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+from loopmonitor._secrets import scrub
+
 
 class LoopMonitorError(Exception):
     """Base of the errors whose message is written for the user."""
@@ -24,6 +26,16 @@ class SourceError(LoopMonitorError):
 
 class ServiceError(LoopMonitorError):
     """The store, the mail server or the disk failed."""
+
+
+def describe(error: BaseException) -> str:
+    """An error that nobody foresaw, with its kind."""
+    return f"{type(error).__name__}: {error}"
+
+
+def explain(error: BaseException) -> str:
+    """Any error in words that may be logged, stored or mailed."""
+    return scrub(str(error) if isinstance(error, LoopMonitorError) else describe(error))
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

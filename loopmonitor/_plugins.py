@@ -9,6 +9,7 @@ from typing import Any
 import pluggy
 
 from loopmonitor import hookspecs
+from loopmonitor._errors import describe as describe
 
 
 class Plugins:
@@ -50,7 +51,3 @@ class Plugins:
     def collect(self, hook: str) -> list[Any]:
         """All that the plugins return from `hook`, in one list."""
         return [item for items in self.by_plugin(hook).values() for item in items]
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from datetime import datetime
 from typing import Any, Literal
@@ -10,7 +10,7 @@ from typing import Any, Literal
 from loopmonitor._data import Span
 from loopmonitor._json import iso, plain
 from loopmonitor._panels import Panel
-from loopmonitor._trend import Trend
+from loopmonitor._trend import LoopTrend
 
 SCHEMA = 1
 # These keys are in every loop's JSON, null where nothing was measured.
@@ -136,7 +136,7 @@ class LoopResult:
     """Each analysis's `Outcome.keep`. This and the fields below are not in the JSON."""
     for_plant: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     panels: Sequence[Panel] = ()
-    trend: Trend | None = None
+    trend: LoopTrend | None = None
     span: Span | None = None
     """From the loop's first good sample to its last."""
 
@@ -201,18 +201,21 @@ class SourceReport:
     unpaired_tags: Sequence[str] = ()
 
 
+def mean_score(loops: Iterable[tuple[int | None, int]]) -> int | None:
+    """Of pairs of score and criticality, the weighted mean of those that have a score."""
+    scored = [(score, weight) for score, weight in loops if score is not None]
+    return round(sum(s * w for s, w in scored) / sum(w for _, w in scored)) if scored else None
+
+
 def unread(sources: Sequence[SourceReport]) -> list[str]:
     """A sentence for each source that failed. A connector's own message may already open with its name."""
-    return [
-        f"Source {source.name} could not be read"
-        + (
-            rest
-            if (rest := source.error.removeprefix(f"Source {source.name}")) != source.error
-            else f": {rest}"
-        )
-        for source in sources
-        if source.error
-    ]
+    sentences = []
+    for source in sources:
+        if source.error:
+            opening = f"Source {source.name}"
+            rest = source.error[len(opening) :] if source.error.startswith(opening) else f": {source.error}"
+            sentences.append(f"{opening} could not be read{rest}")
+    return sentences
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,8 +239,7 @@ class Audit:
     @property
     def score(self) -> int | None:
         """The mean score of the loops that have one, weighted by criticality."""
-        scored = [(loop.score, loop.criticality) for loop in self.loops if loop.score is not None]
-        return round(sum(s * c for s, c in scored) / sum(c for _, c in scored)) if scored else None
+        return mean_score((loop.score, loop.criticality) for loop in self.loops)
 
     def loop(self, name: str) -> LoopResult:
         """The result for the loop of that name."""

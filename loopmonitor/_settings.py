@@ -78,7 +78,8 @@ def _mode_map(value: object) -> dict[str, str]:
 
 LOOP_TYPES = ("flow", "pressure", "level", "temperature", "quality", "speed", "other")
 LoopType = Annotated[str, AfterValidator(_loop_type)]
-Range = Annotated[tuple[float, float], AfterValidator(_rising)]
+LowHigh = Annotated[tuple[float, float], AfterValidator(_rising)]
+"""The type of a key that is written `[low, high]`."""
 ModeMap = Annotated[dict[str, str], BeforeValidator(_mode_map)]
 
 
@@ -110,6 +111,7 @@ class SourceKeys(Section):
     modes: ModeMap | None = None
     pattern: Annotated[str, AfterValidator(check_pattern)] | None = None
     type: LoopType | None = None
+    op_range: LowHigh | None = None
     indicators: tuple[str, ...] | None = None
 
 
@@ -135,10 +137,10 @@ class LoopSpec(Section):
     area: str = ""
     criticality: int = Field(default=2, ge=1, le=5)
     units: str = ""
-    pv_range: Range | None = None
-    op_range: Range | None = None
+    pv_range: LowHigh | None = None
+    op_range: LowHigh | None = None
     """OP's values at 0 and 100 % of travel."""
-    op_limits: Range | None = None
+    op_limits: LowHigh | None = None
     """The controller's output clamps, where they are inside `op_range`."""
     modes: ModeMap | None = None
     max_gap_s: float | None = Field(default=None, gt=0)

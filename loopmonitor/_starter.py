@@ -30,6 +30,7 @@ _LOOP_HINTS = """\
 #   criticality = 3          # 1 to 5, and 2 if left out; it weights the ranking
 #   objective = "averaging"  # a level that is meant to wander; or "tight"
 #   pv_range = [0, 250]      # lets a gain be given in percent of span
+#   op_range = [4, 20]       # OP at 0 and 100 % of travel, where it is not in percent
 #   position = "ZT101"       # the valve's position feedback
 """
 _TAIL = """\
@@ -46,7 +47,8 @@ out = "reports"
 # security = "starttls"  # or "tls", "none"
 # from = "loopmonitor@example.com"
 """
-_LOOP_KEYS = ("pv", "sp", "op", "mode", "position", "extra", "type", "description", "area", "units")
+_TAG_KEYS = ("pv", "sp", "op", "mode", "position", "extra")
+_LOOP_KEYS = (*_TAG_KEYS, "type", "description", "area", "units", "op_range")
 
 
 def starter_toml(
@@ -108,4 +110,7 @@ def _value(value: Any) -> str:
 
 
 def _quoted(text: str) -> str:
+    # In single quotes a backslash stands for itself, so the tag reads as it does in the historian.
+    if "\\" in text and "'" not in text and text.isprintable():
+        return f"'{text}'"
     return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")

@@ -59,3 +59,8 @@ def format_metric(key: str, value: float | None) -> str:
 def listing(items: Sequence[str], most: int = 8) -> str:
     """The first few of `items`, and how many more there are."""
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun: "1 loop", "1,200 loops"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,5 +1,6 @@
 import pytest
 
+import loopmonitor
 from loopmonitor import InputError, TagInfo
 from loopmonitor._discovery import discover, loop_type
 
@@ -132,3 +133,10 @@ def test_loop_type(kind, names):
 
 def test_a_slash_that_may_be_part_of_a_name_stays():
     assert found("FIC101/A.PV", "FIC101/A.OP").loops[0].name == "FIC101/A"
+
+
+def test_milliamps_are_a_unit_and_give_the_range_of_op(tmp_path):
+    rows = "".join(f"{5 * i},{50 + i % 3},50,{12 + i % 2}\n" for i in range(200))
+    (tmp_path / "plc.csv").write_text(f"t,FIC1 PV [mV],FIC1 SP,FIC1 OP [mA]\n{rows}", encoding="utf-8")
+    loop = loopmonitor.read_loop(tmp_path / "plc.csv")
+    assert (loop.name, loop.spec.op_range, loop.op_span) == ("FIC1", (4, 20), 16)

@@ -19,6 +19,8 @@ _SERVER = re.compile(r"^(?:\\\\[^\\]+\\|(?:::)?\[[^\]]*\](?=.)|ns=\d+;s=)")
 _PID_BLOCK = re.compile(r"(?i)(?<=.)[./]PID[A-Z]?\d*$")
 _IO_BLOCK = re.compile(r"(?i)[^/]*\d[^/]*/A[IO]\d?$")
 _LONGEST_NAME = 500
+# A signal in volts has no such standard range.
+_CURRENT_LOOP = (4.0, 20.0)
 
 Split = Callable[[str], tuple[str, str] | None]
 
@@ -214,6 +216,7 @@ def _spec(group: _Group, name: str) -> LoopSpec:
             "type": next((kind for kind in kinds if kind != "other"), "other"),
             "description": pv.description,
             "units": pv.units,
+            "op_range": _CURRENT_LOOP if "op" in group.roles and group.roles["op"].units == "mA" else None,
             "area": folders[-1] if folders else "",
         }
     )

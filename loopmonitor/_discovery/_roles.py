@@ -29,6 +29,7 @@ ABOUT_A_SIGNAL = frozenset(
 
 # What historians and OPC servers add behind the signal's own name.
 _WRAPPER = re.compile(r"(?i)(?::LoggingTag_\d+|[.#/](?:value|f_cv|a_cv)|\s+valuey)$")
+_UNITS_LIKE_ROLES = ("mA", "mV")  # unlike MA, a mode, and MV, an output
 _MODE_FIELD = re.compile(r"(?i)mode(?:_blk)?[./_](actual|target)$")
 _FIELD = re.compile(r"[./\\|:]")
 _JOINT = re.compile(r"[ _-]+|(?<=[a-z0-9])(?=[A-Z])|(?<=[0-9])(?=[a-z])")
@@ -52,7 +53,7 @@ def split_suffix(name: str) -> tuple[str, str] | None:
     field = _FIELD.split(name)[-1]
     start = len(name) - len(field)
     for cut in (0, *[joint.end() for joint in _JOINT.finditer(field)][-3:]):
-        if (word := squash(field[cut:])) in ROLE_OF:
+        if (word := squash(field[cut:])) in ROLE_OF and field[cut:] not in _UNITS_LIKE_ROLES:
             if start and squash(field[:cut]) in ABOUT_A_SIGNAL:
                 return None
             return name[: start + cut].rstrip(" ./\\|:_-"), word

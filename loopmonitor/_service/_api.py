@@ -19,7 +19,7 @@ from loopmonitor._service._trends import Timeline
 from loopmonitor._store import Store
 
 
-def store_audit(config: Config, audit: Audit, job: str | None = None) -> History:
+def store_audit(config: Config, audit: Audit, *, job: str | None = None) -> History:
     """Store `audit` as the period of `job` (by default the first) that it ends in, and return the history.
 
     No report is written and nothing is sent. A period that already has an audit keeps it.
@@ -35,7 +35,7 @@ def store_audit(config: Config, audit: Audit, job: str | None = None) -> History
 
 
 def preview_digests(
-    config: Config, out: str | Path, job: str | None = None, audit: Audit | None = None
+    config: Config, out: str | Path, *, job: str | None = None, audit: Audit | None = None
 ) -> list[Path]:
     """Write into the folder `out` each message that `job` would send. Nothing is stored or sent.
 
@@ -48,7 +48,7 @@ def preview_digests(
         else:
             period = audit_period(chosen, now(), "once", store)
         if period.audit is None:
-            raise SourceError(period.run.error)
+            raise (InputError if period.bad_input else SourceError)(period.run.error)
         timeline = Timeline.leading_to(store, period.run, period.audit)
     paths = []
     for audience in chosen.audiences or [Audience("email", ())]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from loopmonitor._history import BeforeAfter
 from loopmonitor._service._faults import Course, Visit
 from loopmonitor._store import Note, Reading
-from loopmonitor._text import diagnosis_title
+from loopmonitor._text import counted, diagnosis_title
 
 # A week of daily audits holds every kind of day, and little drift of the season.
 _SIDE = 7
@@ -109,7 +109,7 @@ def _compare(at: datetime, event: str, before: Sequence[Visit], after: Sequence[
         summary = f"Variability {variability} and valve travel {travel}"
         if variability == travel == _UNCHANGED:
             summary = "Neither variability nor valve travel changed measurably"
-        summary += f" ({len(before)} audit{'s' * (len(before) > 1)} before, {len(after)} after)."
+        summary += f" ({counted(len(before), 'audit')} before, {len(after)} after)."
     else:
         summary = (
             f"No audit lies wholly {'after it yet' if before else 'before it'}, so its effect is not known."

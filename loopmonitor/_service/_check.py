@@ -8,8 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from loopmonitor._config import Config
-from loopmonitor._errors import InputError, LoopMonitorError, ServiceError
-from loopmonitor._plugins import describe
+from loopmonitor._errors import InputError, ServiceError, explain
 from loopmonitor._secrets import scrub
 from loopmonitor._service._job import check_couriers, couriers_of, jobs_of
 from loopmonitor._service._time import now
@@ -33,9 +32,7 @@ def check_service(config: Config) -> list[tuple[str, bool, str]]:
         except InputError:
             raise
         except Exception as error:
-            results.append(
-                (what, False, scrub(str(error) if isinstance(error, LoopMonitorError) else describe(error)))
-            )
+            results.append((what, False, explain(error)))
     return results
 
 

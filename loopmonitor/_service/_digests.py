@@ -13,10 +13,8 @@ from tempfile import TemporaryDirectory
 
 from loopmonitor._api import write_report
 from loopmonitor._courier import Courier, Digest
-from loopmonitor._errors import ServiceError
-from loopmonitor._plugins import describe
+from loopmonitor._errors import ServiceError, explain
 from loopmonitor._results import Audit
-from loopmonitor._secrets import scrub
 from loopmonitor._service._job import Audience, Job
 from loopmonitor._service._period import Period
 from loopmonitor._service._time import now
@@ -66,7 +64,7 @@ def compose(
         try:
             return courier.compose(replace(bare, audit=audit, history=history, files=files))
         except Exception as error:
-            reason = scrub(f"The audit was done, but its digest could not be composed: {describe(error)}")
+            reason = f"The audit was done, but its digest could not be composed: {explain(error)}"
             _log.error("%s: %s", job.name, reason)
             _log.debug("courier %s failed", courier.name, exc_info=True)
             return courier.compose(replace(bare, failure=reason))

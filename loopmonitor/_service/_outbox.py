@@ -9,8 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 from loopmonitor._courier import Courier
-from loopmonitor._errors import LoopMonitorError, ServiceError
-from loopmonitor._plugins import describe
+from loopmonitor._errors import ServiceError, explain
 from loopmonitor._secrets import scrub
 from loopmonitor._service._time import now
 from loopmonitor._store import Message, Store
@@ -90,7 +89,7 @@ def _send(message: Message, body: bytes, couriers: Mapping[str, Courier], delive
 
 
 def _failed(message: Message, error: Exception, delivery: Delivery) -> Message:
-    reason = scrub(str(error) if isinstance(error, LoopMonitorError) else describe(error))
+    reason = explain(error)
     if now() - message.created > _GIVE_UP:
         delivery.problems.append(
             f"{message.job}: a message was given up after {_GIVE_UP.days} days: {reason}"

@@ -14,11 +14,9 @@ from datetime import datetime, timedelta
 from loopmonitor._audit import run_audit
 from loopmonitor._connector import Connector
 from loopmonitor._data import Window
-from loopmonitor._errors import LoopMonitorError, SourceError
+from loopmonitor._errors import InputError, LoopMonitorError, SourceError, explain
 from loopmonitor._json import to_datetime
-from loopmonitor._plugins import describe
 from loopmonitor._results import Audit, unread
-from loopmonitor._secrets import scrub
 from loopmonitor._service._job import Job
 from loopmonitor._service._time import duration, now
 from loopmonitor._store import Run, Store, Trigger
@@ -43,6 +41,13 @@ class Period:
     run: Run
     audit: Audit | None = None
     alerts: Sequence[str] = ()
+    bad_input: bool = False
+    """It failed for a wrong file or setting, not because something is down."""
+
+    @classmethod
+    def failed(cls, job: Job, due: datetime, trigger: Trigger, error: Exception) -> Period:
+        run = Run(job.name, due, trigger, *job.window(due), now(), error=explain(error))
+        return cls(run, bad_input=isinstance(error, InputError))
 
     @classmethod
     def of(cls, job: Job, due: datetime, trigger: Trigger, audit: Audit, stale: bool = False) -> Period:
@@ -110,10 +115,8 @@ def audit_period(
             raise Stopped
         return result.result()
     except Exception as error:
-        expected = isinstance(error, LoopMonitorError)
-        _log.debug("job %s failed", job.name, exc_info=not expected)
-        reason = scrub(str(error) if expected else describe(error))
-        return Period(Run(job.name, due, trigger, *job.window(due), now(), error=reason))
+        _log.debug("job %s failed", job.name, exc_info=not isinstance(error, LoopMonitorError))
+        return Period.failed(job, due, trigger, error)
     finally:
         abandoned.set()
         thread.join(3)

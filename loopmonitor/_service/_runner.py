@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -19,11 +20,10 @@ from loopmonitor._api import write_report
 from loopmonitor._config import Config
 from loopmonitor._connector import Connector
 from loopmonitor._courier import Courier
-from loopmonitor._errors import ServiceError
+from loopmonitor._data import Window
+from loopmonitor._errors import ServiceError, explain
 from loopmonitor._history import History
-from loopmonitor._plugins import describe
 from loopmonitor._results import Audit, unread
-from loopmonitor._secrets import scrub
 from loopmonitor._service import _folders
 from loopmonitor._service._digests import compose
 from loopmonitor._service._job import Job, check_couriers, couriers_of, jobs_of
@@ -46,6 +46,7 @@ class Done:
     run: Run
     alerts: Sequence[str] = ()
     problems: list[str] = field(default_factory=list)
+    bad_input: bool = False
 
     @property
     def report(self) -> Path | None:
@@ -130,7 +131,12 @@ class Runner:
         period = audit_period(job, due, "backfill", self.store, charts=reports, exports=exports)
         # A period that is left out is tried again by the next backfill, and spoils no trend.
         if period.run.error:
-            done = Done(job, period.run, problems=[f"The audit failed: {period.run.error}"])
+            done = Done(
+                job,
+                period.run,
+                problems=[f"The audit failed: {period.run.error}"],
+                bad_input=period.bad_input,
+            )
         elif period.run.score is None:
             done = Done(
                 job, period.run, [f"There is no data up to {job.clock(due)}, so that period was left out."]
@@ -173,7 +179,7 @@ class Runner:
             raise
         if folder:
             _folders.finish_report(folder)
-        return Done(job, run, period.alerts, problems)
+        return Done(job, run, period.alerts, problems, period.bad_input)
 
     def _messages(
         self, job: Job, period: Period, timeline: Timeline | None, files: Sequence[Path], problems: list[str]
@@ -195,21 +201,15 @@ class Runner:
                     job, audience, self.couriers, period if audience.areas else whole, timeline, files
                 )
             except Exception as error:
-                problems.append(scrub(f"The courier {audience.courier} failed: {describe(error)}"))
+                problems.append(f"The courier {audience.courier} failed: {explain(error)}")
             else:
-                messages.append(
-                    (
-                        Message(
-                            job.name, period.run.due, audience.courier, audience.recipients, now(), now()
-                        ),
-                        body,
-                    )
-                )
+                entry = Message(job.name, period.run.due, audience.courier, audience.recipients, now(), now())
+                messages.append((entry, body))
         return messages
 
     def send_unstored(self, job: Job, due: datetime, error: ServiceError) -> None:
         """Tell the recipients that the store failed, which the outbox cannot do."""
-        period = Period(Run(job.name, due, "schedule", *job.window(due), now(), error=str(error)))
+        period = Period.failed(job, due, "schedule", error)
         for audience in job.audiences:
             try:
                 self.couriers[audience.courier].send(
@@ -226,9 +226,27 @@ def _past_periods(
     last = max((sample or now() for sample in newest_samples(connectors).values()), default=now())
     # The last sample of a whole day's export comes a little before midnight.
     last += duration(job.settings.window) / 50 + duration(job.settings.delay)
-    return sorted(
-        due for due in islice(job.cron.up_to(min(last, now())), most) if since is None or due >= since
-    )
+    newest_first = islice(job.cron.up_to(min(last, now())), most)
+    dues = sorted(due for due in newest_first if since is None or due >= since)
+    first = bisect_left(dues, True, key=lambda due: _may_have_begun(connectors, job.window(due)[1]))
+    if first:
+        _log.info("%s: there is no data up to %s", job.name, job.clock(job.window(dues[first - 1])[1]))
+    return dues[first:]
+
+
+def _may_have_begun(connectors: Mapping[str, Connector], moment: datetime) -> bool:
+    """False if the sources are all exports, and all begin at `moment` or later."""
+    end_s = moment.timestamp()
+    # A source that fails is the audit's to report.
+    with suppress(Exception):
+        for connector in connectors.values():
+            if not connector.bounded:
+                return True
+            found = connector.read([tag.name for tag in connector.tags()], Window(end_s - 1, end_s))
+            if any(len(samples) for samples in found.values()):
+                return True
+        return False
+    return True
 
 
 def _recover(job: Job, store: Store) -> None:
@@ -250,9 +268,7 @@ def _write(job: Job, run: Run, audit: Audit, history: History) -> tuple[Path, Se
     except Exception as error:
         if folder:
             _folders.discard_report(folder)
-        raise ServiceError(
-            str(error) if isinstance(error, ServiceError) else scrub(describe(error))
-        ) from None
+        raise ServiceError(explain(error)) from None
 
 
 def _tell(done: Done, seconds: float) -> None:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 from loopmonitor._history import Acknowledgement, History, LoopHistory, LoopPoint, ScorePoint, StandingFault
 from loopmonitor._json import plain, to_datetime
-from loopmonitor._results import Audit, LoopResult
+from loopmonitor._results import Audit, LoopResult, mean_score
 from loopmonitor._service._before_after import before_after
 from loopmonitor._service._faults import ABSENCES_TO_LAPSE, Course, Visit, follow
 from loopmonitor._store import Note, Reading, Run, Store, storable
@@ -103,10 +103,10 @@ class Timeline:
         changes.sort(key=lambda c: (("new", "worse", "fixed").index(c.kind), c.score, c.loop))
 
         def scores(readings: Iterable[Reading]) -> list[ScorePoint]:
-            by_run: dict[int, list[Reading]] = {run.id: [] for run in self.runs}
+            by_run: dict[int, list[tuple[int | None, int]]] = {run.id: [] for run in self.runs}
             for reading in readings:
-                by_run[reading.run_id].append(reading)
-            return [ScorePoint(run.end, _mean_score(by_run[run.id]), reports[run.id]) for run in self.runs]
+                by_run[reading.run_id].append((reading.score, reading.criticality))
+            return [ScorePoint(run.end, mean_score(by_run[run.id]), reports[run.id]) for run in self.runs]
 
         by_area: dict[str, list[Reading]] = {}
         for newest in self.newest:
@@ -158,9 +158,3 @@ def _reading(run: Run, loop: LoopResult) -> Reading:
         estimated=settings.get("source") == "estimated",
         faults={finding.code: (since_s, 1) for finding in loop.findings} or None,
     )
-
-
-def _mean_score(readings: Iterable[Reading]) -> int | None:
-    """As `Audit.score`."""
-    scored = [(reading.score, reading.criticality) for reading in readings if reading.score is not None]
-    return round(sum(s * c for s, c in scored) / sum(c for _, c in scored)) if scored else None

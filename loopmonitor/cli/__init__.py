@@ -2,15 +2,17 @@
 
 from loopmonitor.cli._main import main
 from loopmonitor.cli._options import file_options, json_option
-from loopmonitor.cli._output import emit_json, say, show_document, show_table, warn
+from loopmonitor.cli._output import emit_json, say, show_document, warn
+from loopmonitor.cli._tuning_options import rule_option, system_options
 
 __all__ = [
     "emit_json",
     "file_options",
     "json_option",
     "main",
+    "rule_option",
     "say",
     "show_document",
-    "show_table",
+    "system_options",
     "warn",
 ]

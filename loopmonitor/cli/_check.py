@@ -8,12 +8,12 @@ from pathlib import Path
 import click
 
 from loopmonitor._plugins import Plugins
-from loopmonitor.cli._options import json_option
+from loopmonitor.cli._options import json_option, plant_argument
 from loopmonitor.cli._output import emit_json, say
 
 
 @click.command()
-@click.argument("plant", metavar="PLANT.TOML", type=click.Path(path_type=Path))
+@plant_argument
 @json_option
 @click.pass_obj
 def check(plugins: Plugins, plant: Path, as_json: bool) -> None:

@@ -9,7 +9,7 @@ import click
 
 from loopmonitor._errors import InputError
 from loopmonitor._plugins import Plugins
-from loopmonitor._text import listing
+from loopmonitor._text import counted, listing
 from loopmonitor.cli._options import json_option, source_options
 from loopmonitor.cli._output import emit_json, say, show_table, warn
 
@@ -48,7 +48,7 @@ def init(
     for name, source in config.sources.items():
         with config.connect(name) as connector:
             inventory = take_inventory(config, connector)
-        own = {"modes", "pattern", *type(source.settings).model_fields} - {"timezone"}
+        own = {"modes", "pattern", "op_range", *type(source.settings).model_fields} - {"timezone"}
         tables[name] |= {key: value for key, value in flags.items() if key in own}
         if inventory.indicators and not connector.bounded:
             tables[name]["indicators"] = [spec.pv for spec in inventory.indicators]
@@ -63,7 +63,7 @@ def init(
     for warning in warnings:
         warn(warning)
     if not loops:
-        raise no_loop_error(config, unpaired)
+        raise no_loop_error(config, [*indicators, *unpaired])
     text = starter_toml(config, tables, loops, unpaired, out.absolute().parent)
     atomic_write(out, text)
     if as_json:
@@ -89,4 +89,4 @@ def init(
         say(f"In no loop: {listing(unpaired, 20)}")
     if PASSWORD_VARIABLE in text:
         say(f"The password is not in the file: set the environment variable {PASSWORD_VARIABLE}.")
-    say(f"Wrote {out} with {len(loops):,} loop{'s' if len(loops) > 1 else ''}. Next: loopmonitor check {out}")
+    say(f"Wrote {out} with {counted(len(loops), 'loop')}. Next: loopmonitor check {out}")

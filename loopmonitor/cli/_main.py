@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from loopmonitor._errors import LoopMonitorError
+from loopmonitor._errors import LoopMonitorError, nearest
 from loopmonitor._plugins import Plugins
 from loopmonitor.cli._output import printable
 
@@ -18,9 +18,11 @@ from loopmonitor.cli._output import printable
 class _Commands(click.Group):
     @cached_property
     def _host(self) -> dict[str, click.Command]:
-        from loopmonitor.cli import _audit, _check, _init, _plugins, _service
+        from loopmonitor.cli import _audit, _check, _history, _init, _notes, _plugins, _service
 
-        commands = [_audit.audit, _init.init, _check.check, _plugins.plugins, *_service.COMMANDS]
+        commands = [_audit.audit, _init.init, _check.check, _history.history, _plugins.plugins]
+        commands += [_service.run, _service.backfill, _service.preview]
+        commands += [_notes.acknowledge, _notes.snooze, _notes.note]
         return {str(command.name): command for command in commands}
 
     def _all(self, context: click.Context) -> dict[str, click.Command]:
@@ -32,6 +34,19 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return self._host.get(cmd_name) or self._all(ctx).get(cmd_name)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not (ctx.resilient_parsing or args[0].startswith("-") or self.get_command(ctx, args[0])):
+            ctx.fail(f"No such command {args[0]!r}{nearest(args[0], self._all(ctx))}")
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        # click would cut each description off at the terminal's width.
+        shown = sorted((name, command) for name, command in self._all(ctx).items() if not command.hidden)
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, command.get_short_help_str(200)) for name, command in shown])
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -44,7 +44,8 @@ def plugins(installed: Plugins, as_json: bool) -> None:
 
 
 def _name(item: Any) -> str:
-    return str(getattr(item, "name", None) or getattr(item, "key", None) or type(item).__name__)
+    names = (getattr(item, attribute, None) for attribute in ("name", "key", "connector", "__name__"))
+    return str(next(filter(None, names), type(item).__name__))
 
 
 def _sentence(provides: dict[str, list[str]]) -> str:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import logging
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +13,9 @@ import click
 
 from loopmonitor._errors import InputError, ServiceError
 from loopmonitor._plugins import Plugins
-from loopmonitor.cli._history import acknowledge, history, note, plant_argument, snooze
-from loopmonitor.cli._options import json_option
-from loopmonitor.cli._output import emit_json, printable, say
+from loopmonitor.cli._logging import service_log
+from loopmonitor.cli._options import json_option, plant_argument
+from loopmonitor.cli._output import emit_json, say
 
 if TYPE_CHECKING:
     from loopmonitor._service._outbox import Delivery
@@ -58,7 +57,7 @@ def run(
     from loopmonitor._config import load_config
     from loopmonitor._service._runner import Runner
 
-    with _logging(log):
+    with service_log(log):
         config = load_config(plant, plugins=plugins)
         with Runner.open(config, names) as runner:
             if once:
@@ -96,11 +95,11 @@ def backfill(
     """Audit past periods, so that trends exist from the first day. Nothing is mailed."""
     from loopmonitor._config import load_config
     from loopmonitor._service._runner import Runner
-    from loopmonitor.cli._history import parse_time
+    from loopmonitor._service._time import parse_time
 
     config = load_config(plant, plugins=plugins)
-    since = parse_time("--start", start, config) if start else None
-    with _logging(None), Runner.open(config, names, sends=False) as runner:
+    since = parse_time("--start", start, config.plant.timezone) if start else None
+    with service_log(None), Runner.open(config, names, sends=False) as runner:
         most = periods or (10_000 if since else 14)
         results = [done for job in runner.jobs for done in runner.backfill(job, most, since, reports=reports)]
         say(f"Periods added to the history: {sum(bool(done.run.id) for done in results)}.")
@@ -146,55 +145,5 @@ def _finish(results: Sequence[Done], delivery: Delivery | None, as_json: bool) -
                 say(f"Report: {done.report}")
     # Each problem has been logged as it happened.
     if problems:
-        click.get_current_context().exit(ServiceError.exit_status)
-
-
-class _Lines(logging.Formatter):
-    """One line for each message, whatever a tag's name holds, and no secret."""
-
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        return " ".join(super().formatMessage(record).splitlines())
-
-    def format(self, record: logging.LogRecord) -> str:
-        return printable(super().format(record))
-
-
-@contextmanager
-def _logging(file: Path | None) -> Iterator[None]:
-    from logging.handlers import RotatingFileHandler
-
-    # Under pythonw.exe there is no standard error.
-    handlers: list[logging.Handler] = [logging.StreamHandler(sys.stderr)] if sys.stderr else []
-    to_file = None
-    if file:
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            to_file = RotatingFileHandler(file, maxBytes=5_000_000, backupCount=3, encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"--log: {file}: {error.strerror}") from None
-        # A full disk is reported by what it stops, not by a traceback for each line.
-        to_file.handleError = lambda record: None  # type: ignore[method-assign]
-        handlers.append(to_file)
-    logger = logging.getLogger("loopmonitor")
-    level, propagate = logger.level, logger.propagate
-    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    logger.propagate = False
-    for handler in handlers:
-        handler.setFormatter(_Lines("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S%z"))
-        logger.addHandler(handler)
-    try:
-        yield
-    except (InputError, ServiceError) as error:
-        # The command line prints it; a service's only witness is the file.
-        if to_file:
-            to_file.handle(logger.makeRecord(logger.name, logging.ERROR, "", 0, "%s", (error,), None))
-        raise
-    finally:
-        for handler in handlers:
-            logger.removeHandler(handler)
-            handler.close()
-        logger.setLevel(level)
-        logger.propagate = propagate
-
-
-COMMANDS: list[click.Command] = [run, backfill, preview, history, acknowledge, snooze, note]
+        failure = InputError if any(done.bad_input for done in results) else ServiceError
+        click.get_current_context().exit(failure.exit_status)

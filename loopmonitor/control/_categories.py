@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from loopmonitor.control._margins import Ultimate, bode, margins, ultimate
+from loopmonitor.control._margins import UltimatePoint, bode, margins, ultimate
 from loopmonitor.control._model import PID, Model, transfer_of
 
 Category = Literal["first_order", "second_order", "high_order"]
@@ -97,7 +97,7 @@ def category_tuning(model: Model, category: Category | None = None) -> tuple[PID
 
 
 def models_from_ultimate(
-    point: Ultimate, *, dead_time_s: float | None = None, gain: float | None = None
+    point: UltimatePoint, *, dead_time_s: float | None = None, gain: float | None = None
 ) -> dict[str, Model]:
     """Those of the five structures of Yu 3.2 that can pass through this ultimate point.
 
@@ -153,7 +153,7 @@ def model_from_peak(height: float, amplitude: float, period_s: float, time_to_pe
     return Model(gain, (), time_to_peak_s, unstable_lag_s=-time_to_peak_s / x)
 
 
-def _ultimate(model: Model) -> Ultimate:
+def _ultimate(model: Model) -> UltimatePoint:
     point = ultimate(model)
     if point is None:
         raise ValueError(f"{model} has no ultimate gain")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopmonitor.control._model import Model
-from loopmonitor.control._simulate import simulate
+from loopmonitor.control._simulate import simulate_process
 from loopmonitor.control._transfer import Floats
 
 #: A swing that changes by more than this factor a cycle is too far from the stability limit to read it off.
@@ -57,7 +57,7 @@ def reaction_curve(model: Model) -> ReactionCurve:
         slope = model.gain / total_s if total_s else math.copysign(math.inf, model.gain)
         return ReactionCurve(slope, model.dead_time_s, model.gain, total_s)
     dt_s = min(total_s, 20 * sum(model.lags_s[1:])) / 2000
-    curve = simulate(Model(1.0, model.lags_s), np.ones(2000), dt_s)
+    curve = simulate_process(Model(1.0, model.lags_s), np.ones(2000), dt_s)
     at = int(np.diff(curve).argmax())
     lag_s = dt_s / float(curve[at + 1] - curve[at])
     dead_time_s = model.dead_time_s + at * dt_s - float(curve[at]) * lag_s

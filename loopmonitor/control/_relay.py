@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopmonitor.control._categories import category_tuning, shape_category
-from loopmonitor.control._checked import checked_tuning, stabilising_tuning
+from loopmonitor.control._checked import detune_until_safe, stabilising_tuning
 from loopmonitor.control._limit_cycle import describing_function_gain
-from loopmonitor.control._margins import Ultimate, ultimate
+from loopmonitor.control._margins import UltimatePoint, ultimate
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._relay_advice import next_test, warnings_for
 from loopmonitor.control._relay_cycles import (
@@ -95,7 +95,7 @@ def analyse_relay_test(
     test = RelayTest(
         ultimate=point,
         ultimate_gain_error=1 - min((min(ratio, 1 / ratio) for ratio in rivals), default=1.0),
-        describing_function=Ultimate(textbook_gain, cycles.period * dt),
+        describing_function=UltimatePoint(textbook_gain, cycles.period * dt),
         relay=used,
         cycles=(cycles.switches.size - 1) / 2 + 0.5 * bool(cycles.start),
         amplitude=amplitude,
@@ -266,7 +266,7 @@ def _suggest(found: Identified, dt_s: float, monitoring: bool) -> tuple[PID | No
     if model.unstable_lag_s:
         return stabilising_tuning(model, plausible), "unstable-robust", None
     settings, rule = (monitoring_tuning(model) if monitoring else None) or category_tuning(model)
-    checked = checked_tuning(model, settings, plausible)
+    checked = detune_until_safe(model, settings, plausible)
     return checked, rule if checked in (settings, None) else f"{rule}-detuned", settings
 
 

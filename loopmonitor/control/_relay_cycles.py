@@ -37,7 +37,6 @@ class Cycles:
         levels: The level before the first switch, then after each.
         stop: One past the last sample that belongs to the test.
         stalled: The relay stayed on one level long after its last switch.
-        chatter: How many switches were put down to noise.
     """
 
     start: int
@@ -46,7 +45,6 @@ class Cycles:
     levels: Floats
     stop: int
     stalled: bool
-    chatter: int
 
     @property
     def swings(self) -> Floats:
@@ -113,7 +111,7 @@ def find_cycles(relay: Floats, dt_s: float) -> Cycles:
     pieces = [relay[a:b] for a, b in pairwise([*edges, min(stop, kept[-1] + max(half // 2, 1))])]
     highs = [not rising[0], *rising]
     levels = np.array([np.quantile(x, 0.85 if high else 0.15) for x, high in zip(pieces, highs, strict=True)])
-    cycles = Cycles(start, np.array(kept), rising, levels, stop, bool(stalled), len(crossings) - len(kept))
+    cycles = Cycles(start, np.array(kept), rising, levels, stop, bool(stalled))
 
     resting = [
         np.abs(x - level) <= 0.02 * h for x, level, h in zip(pieces, levels, cycles.swings, strict=False)
@@ -200,4 +198,7 @@ def _too_few(switches: list[int], lead_in: int, samples: int, dt_s: float) -> st
             f"the relay stopped switching after {last:.4g} s: PV never came back across the setpoint. Centre "
             "the relay on the output that holds PV at the setpoint, or raise its height"
         )
-    return f"the relay switched only {len(switches)} times, which is less than one whole cycle; record longer"
+    return (
+        f"the relay switched only {len(switches)} times, which is less than one whole cycle. "
+        "If this is a relay test, record longer"
+    )

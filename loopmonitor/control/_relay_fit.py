@@ -24,7 +24,7 @@ from loopmonitor.control._relay_waveform import (
     regressors,
     sensitivities,
 )
-from loopmonitor.control._simulate import simulate
+from loopmonitor.control._simulate import simulate_process
 from loopmonitor.control._transfer import Floats
 
 #: A longer record is averaged down, while it keeps enough samples a cycle to place the dead time.
@@ -262,7 +262,7 @@ def _likeliest_drift(fit: Fit) -> tuple[float, ...]:
 def _likeliest_load(fit: Fit) -> float:
     """The moment at which a step through the process would explain most of the residual."""
     record, size = fit.record, fit.record.op.size
-    step = simulate(replace(fit.model, gain=1.0, dead_time_s=0.0), np.ones(size), record.dt)
+    step = simulate_process(replace(fit.model, gain=1.0, dead_time_s=0.0), np.ones(size), record.dt)
     moments = np.linspace(record.used[0], size - 2, 120).astype(int)
     steps = record.whitened(step[np.maximum(np.arange(size) - moments[:, None], 0)])
     # Whatever a change of the other terms or of the parameters could explain says nothing of a load.

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from loopmonitor.control._categories import Category, category_model, models_from_ultimate
-from loopmonitor.control._margins import Ultimate, tuning_json
+from loopmonitor.control._margins import UltimatePoint, tuning_json
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._shape import SHAPE_KEYS, ShapeVerdict
 from loopmonitor.control._transfer import Floats
@@ -94,9 +94,9 @@ class RelayTest:
         rule_tuning: What ``rule`` gave before that check.
     """
 
-    ultimate: Ultimate
+    ultimate: UltimatePoint
     ultimate_gain_error: float
-    describing_function: Ultimate
+    describing_function: UltimatePoint
     relay: Relay
     cycles: float
     amplitude: float

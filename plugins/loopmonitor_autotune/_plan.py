@@ -78,7 +78,7 @@ def plan_panel(targets: Sequence[Target], monitoring: bool) -> Panel:
         ]
         for target in targets
     ]
-    table = Table("", ["Loop", "First height", "OP limits", "PV band", "Time limit", "Tags written"], rows)
+    table = Table("", ["Loop", "First height", "OP limits", "PV band", "Time limit", "Tags to write"], rows)
     items: list[str | Table] = [f"{i}. {stage}" for i, stage in enumerate(_stages(monitoring), 1)]
     items += [_SEVERAL] if len(targets) > 1 else []
     items.append("The relay may grow to 2.5 times its first height, and shift, within the OP limits.")

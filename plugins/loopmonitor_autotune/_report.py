@@ -52,7 +52,7 @@ def summary(campaign: Campaign) -> str:
             return f"The settings converged in {count} tests."
         assert last.test
         point = last.test.ultimate
-        shape = f" The cycle's shape is {last.test.shape.to_json()['shape']}." if last.test.shape else ""
+        shape = f" The cycle's shape is {last.test.shape.shape}." if last.test.shape else ""
         return f"{name} has an ultimate gain of {point.gain:.4g} and period of {point.period_s:.4g} s.{shape}"
     reason = last.reason or "none was safe on every model that fits"
     cause = {
@@ -151,14 +151,14 @@ def _test_panel(number: int, step: Step) -> Panel:
 
 
 def _figures(test: RelayTest, pid: PID | None) -> Table:
-    band = test.dead_band if (test.dead_band or 0) > 0.1 * min(test.relay.heights) else 0.0
+    band = test.dead_band if test.has_dead_band else 0.0
     rows = {
         "Ultimate gain": f"{test.ultimate.gain:.4g}",
         "Ultimate period": f"{test.ultimate.period_s:.4g} s",
         "Model": f"{test.model}, which explains {test.fit:.1%} of PV",
         "Steady gain": "not measured" if test.steady_gain is None else f"{test.steady_gain:.4g}",
         "Dead band": "not measured" if test.dead_band is None else f"{band:.2g} in OP" if band else "none",
-        "Shape": test.shape.to_json()["shape"] if test.shape else "",
+        "Shape": test.shape.shape if test.shape else "",
         "Kc, Ti": f"{pid.kc:.3g}, {pid.ti_s:.3g} s" if pid and pid.ti_s else "",
     }
     return Table("", ["Result", "Value"], [row for row in rows.items() if row[1]])

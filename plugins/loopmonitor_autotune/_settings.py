@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import AfterValidator, Field, NonNegativeFloat, StrictBool, field_validator
+from pydantic import Field, NonNegativeFloat, StrictBool, field_validator
 
-from loopmonitor import Section
-
-
-def _rising(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[0] >= pair[1]:
-        raise ValueError("give the low end first, then the high end")
-    return pair
-
-
-_Range = Annotated[tuple[float, float], AfterValidator(_rising)]
+from loopmonitor import LowHigh, Section
 
 
 class ModelTable(Section):
@@ -39,8 +30,8 @@ class AutotuneSettings(Section):
     per_loop = True
 
     allow_writes: StrictBool = Field(default=False, description="Counts only in the loop's own table.")
-    op_limits: _Range | None = Field(default=None, description="The test never writes an OP outside these.")
-    pv_band: _Range | None = Field(default=None, description="The test aborts when PV leaves this band.")
+    op_limits: LowHigh | None = Field(default=None, description="The test never writes an OP outside these.")
+    pv_band: LowHigh | None = Field(default=None, description="The test aborts when PV leaves this band.")
     time_limit_s: float | None = Field(
         default=None, gt=0, le=7 * 86_400, description="Of one test, the wait for steady state included."
     )

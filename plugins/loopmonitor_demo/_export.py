@@ -67,14 +67,16 @@ def _configuration() -> str:
         "sources": {"historian": {"connector": "csv", "path": "export.csv", "indicators": indicators}},
         "jobs": {"daily": job, HISTORY_JOB: job | {"areas": HISTORY_AREA}},
     }
-    parts = [_FIRST_LINE, tomli_w.dumps(head)]
+    parts = [_FIRST_LINE, as_toml(head)]
     for name, tag in PLANT.items():
         if tag.loop.pid:
-            parts.append(
-                f"# Simulated as: {tag.truth}\n" + tomli_w.dumps({"loops": {name: loop_table(name, tag)}})
-            )
+            parts.append(f"# Simulated as: {tag.truth}\n" + as_toml({"loops": {name: loop_table(name, tag)}}))
+    return "\n".join(parts)
+
+
+def as_toml(tables: Mapping[str, Any]) -> str:
     # tomli-w gives each item of a list a line of its own.
-    return re.sub(r"\[\n +(.+),\n +(.+),\n]", r"[\1, \2]", "\n".join(parts))
+    return re.sub(r"\[\n +(.+),\n +(.+),\n]", r"[\1, \2]", tomli_w.dumps(tables))
 
 
 def loop_table(name: str, tag: Tag) -> dict[str, Any]:

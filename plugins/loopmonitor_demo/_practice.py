@@ -1,15 +1,12 @@
 """The plant that `demo-server` serves, and a plant.toml that allows relay tests on some of its loops."""
 
-import re
 from pathlib import Path
 from typing import Any
-
-import tomli_w
 
 from loopmonitor import InputError, atomic_write
 from loopmonitor.control import PID, Model
 from loopmonitor.simulation import Loop, Sensor, SteppedPlant
-from loopmonitor_demo._export import loop_table
+from loopmonitor_demo._export import as_toml, loop_table
 from loopmonitor_demo._plant import PLANT, Tag
 
 _FIRST_LINE = (
@@ -58,9 +55,7 @@ def write_practice(out: Path, url: str) -> Path:
             name: loop_table(name, tag) | _autotune(name) for name, tag in _TAGS.items() if tag.loop.pid
         },
     }
-    # tomli-w gives each item of a list a line of its own.
-    text = re.sub(r"\[\n +(.+),\n +(.+),\n]", r"[\1, \2]", tomli_w.dumps(document))
-    return atomic_write(path, f"{_FIRST_LINE}\n{text}")
+    return atomic_write(path, f"{_FIRST_LINE}\n{as_toml(document)}")
 
 
 def _autotune(name: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The `demo-server` command."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -33,7 +34,7 @@ from loopmonitor.cli import say
 )
 def demo_server(out: Path, port: int, speed: float, hours: float) -> None:
     """Serve the demo plant over OPC UA on loopback, to practise on."""
-    if speed != speed or hours != hours:
+    if math.isnan(speed + hours):
         raise InputError("--speed and --history must be numbers")
 
     import asyncio

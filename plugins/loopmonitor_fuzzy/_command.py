@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from loopmonitor.cli import emit_json, json_option, say, show_document, warn
+from loopmonitor.cli import emit_json, json_option, rule_option, say, show_document, system_options, warn
 
 if TYPE_CHECKING:
     from loopmonitor import Plugins
@@ -27,14 +27,13 @@ if TYPE_CHECKING:
     help="Blend the models and then tune, or tune each and blend the settings.",
 )
 @click.option("--ms", type=float, default=1.6, show_default=True, help="Limit on Ms, from 1.1 to 3.")
-@click.option("--rule", metavar="NAME", help="Tune by a published PI rule, such as shen-yu.")
-@click.option("--kc", type=float, help="Today's fixed gain, to judge: standard form, with its sign.")
-@click.option("--ti", type=float, help="Today's integral time in seconds.")
-@click.option("--td", type=float, help="Today's derivative time in seconds.")
-@click.option("--system", default="standard", metavar="NAME", help="Show settings as this system takes them.")
+@rule_option
 @click.option(
-    "--pv-range", metavar="LOW,HIGH", help="For a gain in percent of span; OP is taken as 0 to 100."
+    "--kc", type=float, help="Today's fixed gain, to judge: with its sign, or as --system takes it."
 )
+@click.option("--ti", type=float, help="Today's integral time in seconds, or as --system takes it; 0 is off.")
+@click.option("--td", type=float, help="Today's derivative time, likewise.")
+@system_options
 @click.option("--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is unclear.")
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option(
@@ -59,7 +58,7 @@ def gain_schedule(
     """
     from loopmonitor_fuzzy._query import answer
 
-    result = answer(file, [*at, *more], flags, plugins)
+    result = answer(file, [*at, *more], flags)
     if as_json:
         emit_json(result.to_json())
     else:
@@ -67,5 +66,5 @@ def gain_schedule(
     for warning in result.warnings:
         warn(warning)
     if out:
-        for path in result.write(out):
+        for path in result.write(out, plugins):
             say(f"Wrote {path}")

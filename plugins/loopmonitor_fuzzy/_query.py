@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from loopmonitor import Document, InputError, Plugins, atomic_write, write_document
-from loopmonitor.control import CONTROL_SYSTEMS, PID, TUNING_RULES, Model, TuningRule, margins, tuning_json
+from loopmonitor.control import PID, Model, margins, tuning_json
 from loopmonitor.exports import ReadOptions
 from loopmonitor_fuzzy._file import read_local_models
 from loopmonitor_fuzzy._panels import breakpoint_table, chart_panels, table_panel, typed_text
@@ -53,19 +53,19 @@ class Answer:
         panels = [table_panel(plan), *(chart_panels(plan) if charts else ())]
         return Document(f"Gain schedule on {' and '.join(plan.variables)}", " ".join(lines), panels)
 
-    def write(self, out: Path) -> list[Path]:
-        paths = list(write_document(self.document(charts=True), out))
+    def write(self, out: Path, plugins: Plugins) -> list[Path]:
+        paths = list(write_document(self.document(charts=True), out, plugins=plugins))
         if self.plan.table:
             table = breakpoint_table(self.plan, self.plan.table)
             paths.append(atomic_write(out / "gain-schedule.csv", table.to_csv()))
         return paths
 
 
-def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any], plugins: Plugins) -> Answer:
-    terms = _terms(flags, plugins)
+def answer(path: Path, pairs: Sequence[str], flags: Mapping[str, Any]) -> Answer:
     options = ReadOptions(**{key: flags[key] for key in ("decimal", "sheet") if flags[key]})
     local = read_local_models(path, pairs, options)
     schedule, at = local.schedule, local.at
+    terms = _terms(flags, schedule.models[0].gain)
     plan, warnings = Plan(local.variables, schedule, terms), list(local.warnings)
     if terms.current:
         peaks = [margins(model, terms.current).stable_ms for model in schedule.models]
@@ -102,45 +102,18 @@ def _judged(subject: str, ms: float, where: str, limit: float = FRAGILE_MS) -> l
     return [f"{subject} fragile at {where}: Ms is {ms:.3g}."] if ms > max(limit, FRAGILE_MS) else []
 
 
-def _terms(flags: Mapping[str, Any], plugins: Plugins) -> Terms:
+def _terms(flags: Mapping[str, Any], process_gain: float) -> Terms:
+    system, pv_range = flags["system"], flags["pv_range"]
     if not 1.1 <= flags["ms"] <= 3:
         raise InputError("--ms must be from 1.1 to 3")
-    system = CONTROL_SYSTEMS.get(flags["system"].lower())
-    if system is None:
-        raise InputError(
-            f"--system: unknown control system {flags['system']!r}; choose from {', '.join(CONTROL_SYSTEMS)}"
-        )
-    if system.percent_of_span and not flags["pv_range"]:
+    if system.percent_of_span and not pv_range:
         raise InputError(f"{system.title}: a gain in percent of span needs --pv-range LOW,HIGH")
-    span_ratio = _span(flags["pv_range"]) / 100 if flags["pv_range"] else 1.0
-    rule = _rule(flags["rule"], plugins) if flags["rule"] else None
-    return Terms({"ms": flags["ms"]}, system, span_ratio, system.caveat, _current(flags), rule=rule)
+    span_ratio = (pv_range[1] - pv_range[0]) / 100 if pv_range else 1.0
+    current = _current(flags, span_ratio, process_gain)
+    return Terms({"ms": flags["ms"]}, system, span_ratio, system.caveat, current, rule=flags["rule"])
 
 
-def _span(text: str) -> float:
-    try:
-        low, high = map(float, text.split(","))
-    except ValueError:
-        low = high = 0.0
-    if not 0 < high - low < math.inf:
-        raise InputError("--pv-range: give the low end and then the high end, as in 0,250")
-    return high - low
-
-
-def _rule(name: str, plugins: Plugins) -> TuningRule | None:
-    rules = [
-        rule
-        for rule in (*TUNING_RULES, *plugins.collect("register_tuning_rules"))
-        if isinstance(rule, TuningRule)
-    ]
-    names = dict.fromkeys(["least-iae", *(rule.name.lower() for rule in rules)])
-    wanted = name.lower() if name.lower() in names else name.lower().replace("_", "-")
-    if wanted not in names:
-        raise InputError(f"--rule: unknown rule {name!r}; choose from {', '.join(names)}")
-    return next((rule for rule in rules if rule.name.lower() == wanted), None)
-
-
-def _current(flags: Mapping[str, Any]) -> PID | None:
+def _current(flags: Mapping[str, Any], span_ratio: float, process_gain: float) -> PID | None:
     given = [flags[key] for key in ("kc", "ti", "td") if flags[key] is not None]
     if not given:
         return None
@@ -148,7 +121,12 @@ def _current(flags: Mapping[str, Any]) -> PID | None:
         raise InputError("--ti and --td need --kc")
     if any(value and not 1e-12 <= abs(value) <= 1e12 for value in given):
         raise InputError("--kc, --ti and --td must be numbers of a size between 1e-12 and 1e12")
+    if any((flags[key] or 0) < 0 for key in ("ti", "td")):
+        raise InputError("--ti and --td must not be negative")
+    system = flags["system"]
+    # A faceplate's gain has no sign, so there the action is taken to be right.
+    kc = flags["kc"] if system.name == "standard" else math.copysign(flags["kc"], process_gain)
     try:
-        return PID(flags["kc"], flags["ti"] or None, flags["td"] or 0.0)
+        return system.standard(kc, flags["ti"], flags["td"] or 0.0, span_ratio=span_ratio)
     except ValueError as error:
         raise InputError(f"--kc, --ti, --td: {error}") from None

@@ -9,6 +9,7 @@ import numpy as np
 
 from loopmonitor import Chart, Document, Panel, Series, Table, thin_series
 from loopmonitor.control import PID, RelayTest, ShapeVerdict, category_model, margins
+from loopmonitor_relay._faceplate import Faceplate
 
 Row = Sequence[str | float | None]
 
@@ -29,7 +30,7 @@ _STRUCTURES = {
 }
 
 
-def document_of(test: RelayTest, name: str) -> Document:
+def document_of(test: RelayTest, name: str, faceplate: Faceplate) -> Document:
     """The page of `loopmonitor relay`."""
     panels = [Panel("Warnings", test.warnings)] if test.warnings else []
     if test.shape and test.current:
@@ -40,7 +41,8 @@ def document_of(test: RelayTest, name: str) -> Document:
         Panel("Models", _models(test)),
         Panel("Next test", [test.next_test.reason]),
     ]
-    return Document(f"Relay test of {name}", _summary(test), panels)
+    typed = faceplate.sentence(test.tuning) if test.tuning else ""
+    return Document(f"Relay test of {name}", f"{_summary(test)} {typed}".rstrip(), panels)
 
 
 def history_panel(test: RelayTest) -> Panel:

@@ -198,7 +198,21 @@ def test_a_console_that_is_not_utf_8(tmp_path):
     assert b"\x1b" not in shown.stdout
 
 
-def test_every_public_name_exists():
-    assert all(hasattr(loopmonitor, name) for name in loopmonitor.__all__)
-    assert sorted(loopmonitor.__all__) == sorted(set(loopmonitor.__all__))
-    assert {name for names in loopmonitor._HOMES.values() for name in names} <= set(loopmonitor.__all__)
+def test_a_misspelt_command_gets_the_nearest_and_help_cuts_nothing_off(cli):
+    assert "did you mean 'audit'" in cli("adit", status=2).stderr
+    assert "..." not in cli("--help").stdout.partition("Commands:")[2]
+
+
+def test_init_names_every_tag_when_it_finds_no_loop(cli, tmp_path):
+    (tmp_path / "export.csv").write_text("t,FIC1.PV,FIC1.SP\n0,1,2\n5,1,2\n", encoding="utf-8")
+    assert "FIC1.PV, FIC1.SP" in cli("init", "export.csv", status=2).stderr
+
+
+def test_init_writes_backslashes_as_they_are_and_keeps_the_range_of_op(cli, tmp_path):
+    (tmp_path / "export.csv").write_text(
+        "t,\\\\PI\\FIC1.PV,\\\\PI\\FIC1.OP\n0,1,2\n5,1,3\n", encoding="utf-8"
+    )
+    cli("init", "export.csv", "--op-range", "0,10")
+    assert r"pv = '\\PI\FIC1.PV'" in (tmp_path / "plant.toml").read_text(encoding="utf-8")
+    assert loopmonitor.load_config("plant.toml").loops["FIC1"].op_range == (0, 10)
+    assert "--op-range: give the low end" in cli("audit", "export.csv", "--op-range", "10", status=2).stderr

@@ -15,6 +15,7 @@ from loopmonitor._service._runner import Runner
 from loopmonitor.simulation import random_case
 from mail_rig import body, parse
 from service_rig import DAY, EMAIL, MONDAY, OnlyScripted
+from small_plant import write_plant
 
 TO = 'email = ["controls@example.com"]\n'
 
@@ -353,3 +354,19 @@ def test_the_log_file_tells_the_story_without_secrets(plant):
     plant.write()("run", "--once", "--log", plant.folder / "log/run.log")
     log = (plant.folder / "log/run.log").read_text(encoding="utf-8")
     assert "ERROR [store] url" in log and "1 of 2 loops with a fault" in log and "opensesame" not in log
+
+
+@pytest.mark.parametrize("command", [("run", "--once"), ("backfill",), ("preview",)])
+def test_an_export_that_is_not_there_is_bad_input_as_in_an_audit(plant, command):
+    job = '[sources.lab]\nconnector = "csv"\npath = "absent.csv"\n[jobs.daily]\n'
+    plant.path.write_text(job, encoding="utf-8")
+    assert "absent.csv: there is no such file" in plant(*command, status=2).stderr
+
+
+def test_backfill_passes_over_the_time_before_an_export_begins(cli, tmp_path):
+    write_plant(tmp_path)
+    with (tmp_path / "plant.toml").open("a", encoding="utf-8") as file:
+        file.write('\n[audit]\nworkers = 0\n[jobs.often]\ncron = "*/25 * * * *"\nwindow = "25min"\n')
+    result = cli("backfill", "plant.toml", "--json")
+    assert [run["due"] for run in result.json["runs"]] == ["2026-03-14T00:25:00Z", "2026-03-14T00:50:00Z"]
+    assert result.stderr.count("no data up to") == 1

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from loopmonitor.cli import emit_json, json_option, say, show_document, warn
+from loopmonitor.cli import emit_json, json_option, rule_option, say, show_document, system_options, warn
 
 if TYPE_CHECKING:
     from loopmonitor import Plugins
@@ -90,16 +90,15 @@ _POSITIVE, _TIME, _ANY = _Number(0), _Number(0, zero=True), _Number(zero=True)
 @click.option(
     "--noise-pct", type=_POSITIVE, default=1.0, help="Limit on OP's noise in % of travel.  [default: 1]"
 )
-@click.option("--system", metavar="NAME", help="standard, series, parallel, imc, or a preset such as deltav.")
+@system_options
 @click.option("--band", is_flag=True, help="Proportional band in place of gain.")
 @click.option("--integral-unit", type=click.Choice(["ms", "s", "min", "repeats/s", "repeats/min"]))
 @click.option("--derivative-unit", type=click.Choice(["ms", "s", "min"]))
 @click.option("--percent-of-span/--engineering-units", default=None, help="The units of the typed gain.")
-@click.option("--pv-range", type=_Numbers(_ANY, 2), metavar="LOW,HIGH", help="For a gain in percent of span.")
 @click.option(
     "--op-range", type=_Numbers(_ANY, 2), default="0,100", metavar="LOW,HIGH", help="[default: 0,100]"
 )
-@click.option("--rule", metavar="NAME", help="Give this rule's settings, such as simc, with their margins.")
+@rule_option
 @click.option("--any-range", is_flag=True, help="Use the rule outside the range that it was made for.")
 @click.option(
     "--closed-loop-time", type=_POSITIVE, help="Lambda in seconds, for simc, imc and pole-placement."
@@ -141,5 +140,5 @@ def tune(plugins: Plugins, /, as_json: bool, out: Path | None, **flags: Any) -> 
     for warning in result.warnings:
         warn(warning)
     if out:
-        for path in write_document(result.document(charts=True), out):
+        for path in write_document(result.document(charts=True), out, plugins=plugins):
             say(f"Wrote {path}")

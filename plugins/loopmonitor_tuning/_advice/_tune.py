@@ -97,22 +97,20 @@ def tune_model(flags: Flags, plugins: Plugins | None) -> Tuned:
         period_s=flags["period"],
     )
     rules = installed_rules(plugins)
-    name = _spelt(flags["rule"] or ("averaging-level" if flags["attenuation"] else advice.rule))
+    rule = flags["rule"]
+    if rule is None and flags["attenuation"]:
+        rule = next(rule for rule in rules if rule.name == "averaging-level")
     others = []
-    if name != advice.rule:
+    if rule:
         if advice.pid:
             best = advice.pid
             others.append(
                 Alternative(TuningRule(advice.rule, "Least IAE", lambda *_: best), best, advice.tuning)
             )
-        advice = _by_rule(advice, rules, name, goal, flags)
+        advice = _by_rule(advice, rule, goal, flags)
     elif flags["controller"] == "p":
         raise InputError("--controller p needs --rule: without integral action a load leaves an offset")
     return Tuned(advice, [*others, *alternatives(advice, rules, goal)], _warnings(advice, plausible))
-
-
-def _spelt(name: str) -> str:
-    return name.lower().replace("_", "-").replace(" ", "-")
 
 
 def _model(flags: Flags) -> Model:
@@ -146,14 +144,9 @@ def _span(flags: Flags, key: str) -> float | None:
 
 
 def _settings(flags: Flags, facts: Facts) -> TuningSettings:
-    name = (flags["system"] or "standard").lower()
-    if name not in CONTROL_SYSTEMS:
-        raise InputError(
-            f"--system: unknown control system {name!r}; choose from {', '.join(CONTROL_SYSTEMS)}"
-        )
     settings = TuningSettings(
         controller="pi" if flags["controller"] == "p" else flags["controller"],
-        system=name,
+        system=flags["system"].name,
         proportional="band" if flags["band"] else None,
         ti=flags["ti"] or 0.0,
         td=flags["td"] or 0.0,
@@ -184,13 +177,7 @@ def _current(flags: Flags, settings: TuningSettings, facts: Facts, model: Model)
         raise InputError(str(error)) from None
 
 
-def _by_rule(
-    advice: Advice, rules: Sequence[TuningRule], name: str, goal: TuningGoal, flags: Flags
-) -> Advice:
-    rule = next((rule for rule in rules if _spelt(rule.name) == name), None)
-    if rule is None:
-        names = ", ".join([advice.rule, *(rule.name for rule in rules)])
-        raise InputError(f"--rule: unknown rule {name!r}; choose from {names}")
+def _by_rule(advice: Advice, rule: TuningRule, goal: TuningGoal, flags: Flags) -> Advice:
     if flags["controller"] == "auto" and goal.controller not in rule.controllers:
         goal = replace(goal, controller=rule.controllers[0])
     answer = try_rule(advice, rule, goal, any_range=flags["any_range"])
@@ -200,7 +187,7 @@ def _by_rule(
             if try_rule(advice, rule, goal, any_range=True).pid
             else ""
         )
-        raise InputError(f"--rule {name} does not apply: {answer.refusal}{hint}")
+        raise InputError(f"--rule {rule.name} does not apply: {answer.refusal}{hint}")
     worst = max(margins(model, answer.pid).stable_ms for model in advice.models)
     found = Recommendation(answer.pid, None, load_iae(advice.model, answer.pid), worst)
     return replace(advice, found=found, rule=rule.name)

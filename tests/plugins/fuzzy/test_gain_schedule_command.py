@@ -146,3 +146,10 @@ def test_example_8_3():
     assert fuzzy < fixed / 3
     assert max(fixed_ms) == math.inf
     assert max(fuzzy_ms) < 1.75 < 2 < max(switched_ms)
+
+
+def test_todays_settings_are_read_as_the_control_system_takes_them(run):
+    falling = RATES.replace(",4,", ",-4,").replace(",1,", ",-1,")
+    flags = ("--system", "foxboro", "--pv-range", "0,200", "--kc", 100, "--ti", 0.5)
+    current = run(falling, "--at", "rate=70", *flags, "--json").json["current"]
+    assert (current["kc"], current["ti_s"], current["stable"]) == (-0.5, 30, True)

@@ -73,3 +73,15 @@ def test_a_failed_test_exits_2_with_the_file_and_the_reason(cli, tmp_path):
 @pytest.mark.parametrize("flags", [("--ti", 5), ("--kc", 0), ("--kc", "nan"), ("--kc", 1, "--ti", -1)])
 def test_impossible_settings_are_refused(cli, flags):
     assert flags[-2] in cli("relay", "any.csv", *flags, status=2).stderr
+
+
+def test_settings_are_read_and_shown_as_the_control_system_takes_them(cli, tmp_path):
+    path = standard(Model(-2, [10], 3), pv0=96, op0=40).save(tmp_path / "test.csv")
+    flags = ("--system", "Centum", "--pv-range", "0,250")
+    result = cli("relay", path, *flags, "--kc", 80, "--ti", 9, "--json").json
+    # A band of 80 % is a gain of 1.25 %/%, on a span of 250 units; the action follows the process.
+    assert (result["current"]["kc"], result["current"]["stable"]) == (pytest.approx(-0.5), True)
+    band = result["tuning"]["typed"]["settings"][0]
+    assert (band["label"], band["value"]) == ("PB", pytest.approx(100 / (2.5 * -result["tuning"]["kc"])))
+    assert f"In CENTUM, type PB {band['value']:.4g} %" in cli("relay", path, *flags).stdout
+    assert "needs --pv-range" in cli("relay", path, "--system", "centum", status=2).stderr

@@ -1,0 +1,119 @@
+"""`acknowledge`, `snooze` and `note`: what engineers tell the store. They work while the service runs."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from loopmonitor._errors import InputError
+from loopmonitor._json import iso
+from loopmonitor._plugins import Plugins
+from loopmonitor.cli._options import json_option, plant_argument
+from loopmonitor.cli._output import emit_json, say
+
+_finding_option = click.option(
+    "--finding", metavar="CODE", help="Such as stiction; by default all that the loop has."
+)
+_by_option = click.option("--by", metavar="NAME", help="Who says so; by default your login name.")
+
+
+@click.command()
+@plant_argument
+@click.argument("loop")
+@click.option("--note", "text", metavar="TEXT", help="Why the fault may wait.")
+@_finding_option
+@_by_option
+@click.option("--withdraw", is_flag=True, help="End the acknowledgement or snooze.")
+@json_option
+@click.pass_obj
+def acknowledge(
+    plugins: Plugins,
+    plant: Path,
+    loop: str,
+    text: str | None,
+    finding: str | None,
+    by: str | None,
+    withdraw: bool,
+    as_json: bool,
+) -> None:
+    """Mark a loop's faults as known, so that they head no report until they are fixed."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service import _notes
+
+    if not withdraw and text is None:
+        raise InputError("say with --note why the fault may wait")
+    config = load_config(plant, plugins=plugins)
+    if withdraw:
+        codes = _notes.withdraw(config, loop, finding)
+    else:
+        codes = _notes.acknowledge(config, loop, finding, text or "", by, None)
+    say(f"{loop}: {', '.join(codes)}: {'no longer ' * withdraw}acknowledged.")
+    if as_json:
+        emit_json({"schema": 1, "loop": loop, "findings": codes, "acknowledged": not withdraw})
+
+
+@click.command()
+@plant_argument
+@click.argument("loop")
+@click.option(
+    "--until", required=True, metavar="TIME", help="A date such as 2026-04-01, or a duration such as 14d."
+)
+@click.option("--note", "text", required=True, metavar="TEXT", help="Why the fault may wait.")
+@_finding_option
+@_by_option
+@json_option
+@click.pass_obj
+def snooze(
+    plugins: Plugins,
+    plant: Path,
+    loop: str,
+    until: str,
+    text: str,
+    finding: str | None,
+    by: str | None,
+    as_json: bool,
+) -> None:
+    """Acknowledge a loop's faults for a time."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service import _notes
+    from loopmonitor._service._time import clock, duration, now, parse_time
+
+    config = load_config(plant, plugins=plugins)
+    end = None
+    with suppress(ValueError, OverflowError):
+        end = now() + duration(until)
+    end = end or parse_time("--until", until, config.plant.timezone)
+    if end <= now():
+        raise InputError(f"--until: {until} has passed; give a later date, or a duration such as 14d")
+    codes = _notes.acknowledge(config, loop, finding, text, by, end)
+    say(f"{loop}: {', '.join(codes)}: snoozed until {clock(end, config.plant.timezone)}.")
+    if as_json:
+        emit_json({"schema": 1, "loop": loop, "findings": codes, "until": iso(end)})
+
+
+@click.command()
+@plant_argument
+@click.argument("loop")
+@click.argument("text")
+@click.option(
+    "--at", metavar="TIME", help="When it was done, such as 2026-03-14T10:30 or -2d; by default now."
+)
+@_by_option
+@json_option
+@click.pass_obj
+def note(
+    plugins: Plugins, plant: Path, loop: str, text: str, at: str | None, by: str | None, as_json: bool
+) -> None:
+    """Record a repair or a retuning, so that reports compare the loop before and after it."""
+    from loopmonitor._config import load_config
+    from loopmonitor._service import _notes
+    from loopmonitor._service._time import clock, now, parse_time
+
+    config = load_config(plant, plugins=plugins)
+    when = parse_time("--at", at, config.plant.timezone) if at else now()
+    _notes.record_work(config, loop, text, by, when)
+    say(f"{loop}: noted for {clock(when, config.plant.timezone)}.")
+    if as_json:
+        emit_json({"schema": 1, "loop": loop, "at": iso(when)})
