@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,11 +47,17 @@ def overshoot_area(
     The signed integral of the error is exactly ``ti / kc``, so the IAE is that plus twice this area, and
     a slow tail need not be followed to its end. The response is the inverse Laplace transform, by FFT.
     """
-    harmonics = np.arange(samples // 2 + 1)
-    s = np.asarray((_DAMPING + 2j * np.pi * harmonics) / horizon_s[:, None], dtype=complex)
+    points, window, growth = _inversion(samples)
+    s = points / horizon_s[:, None]
     process = transfer_of(model).response(-1j * s)
-    window = np.cos(np.pi * harmonics / samples) ** 2
     spectrum = window * process / (s * (1 + process * controller(s)))
-    used = 3 * samples // 4
-    areas = np.fft.irfft(spectrum, samples)[:, :used] * np.exp(_DAMPING * np.arange(used) / samples)
-    return np.maximum(-math.copysign(1.0, model.gain) * areas, 0.0).sum(axis=1)
+    damped = np.fft.irfft(spectrum, samples)[:, : len(growth)]
+    return np.maximum(-math.copysign(1.0, model.gain) * damped, 0.0) @ growth
+
+
+@cache
+def _inversion(samples: int) -> tuple[Complex, Floats, Floats]:
+    """The values of ``s`` for a horizon of one second, their window, and what undoes the damping."""
+    harmonics = np.arange(samples // 2 + 1)
+    growth = np.exp(_DAMPING * np.arange(3 * samples // 4) / samples)
+    return _DAMPING + 2j * np.pi * harmonics, np.cos(np.pi * harmonics / samples) ** 2, growth

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,7 @@ class Identification:
         local_models: One for each stretch with a clear response, even when there is no ``model``.
         excited: Something moved the loop from outside.
         cycle_removed: A slow, steady cycle stood out of what the model leaves, and was kept out of the fit.
+        predicted: How far the model's PV has moved at each sample, with OP between them as the fit took it.
     """
 
     model: Model | None
@@ -62,6 +63,7 @@ class Identification:
     local_models: Sequence[LocalModel] = ()
     excited: bool = True
     cycle_removed: bool = False
+    predicted: Floats | None = field(default=None, repr=False)
 
 
 _UNMOVED = Identification(None, "SP was not changed in automatic, nor OP in manual", excited=False)
@@ -137,7 +139,8 @@ def identify(
         ):
             result = Identification(None, "the fit found the controller's answer to PV, not the process")
         if result.model:
-            return result
+            moved = fitted.family.answer(fitted.best.finer(fitted.factor), signals[1].cumsum())
+            return replace(result, predicted=moved)
         results.append(result)
     return results[0]
 

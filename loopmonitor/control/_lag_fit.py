@@ -7,7 +7,7 @@ determined where the steady gain is not. A shape is ``(log rate, log lag, log (D
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,12 @@ class Fits:
 
     def __getitem__(self, index: int) -> Fits:
         return Fits(self.slope[index], self.shape[index], self.cost[index], self.information[index])
+
+    def finer(self, factor: int) -> Fits:
+        """One model, in samples that are ``factor`` times closer."""
+        rate, lag, delay = self.shape
+        shape = [rate - math.log(factor), lag + math.log(factor), math.log1p(factor * math.expm1(delay))]
+        return replace(self, slope=self.slope / factor, shape=np.array(shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,7 @@ class LagFamily:
         return (steps[..., 1:] - steps[..., :-1]) / widths
 
     def answer(self, fit: Fits, op: Floats) -> Floats:
-        """What one model makes of a whole record of OP."""
+        """What one model makes of a whole record of OP, or of its changes."""
         wait = min(int(math.expm1(fit.shape[DELAY])), len(op) - 1)
         slow, fast = np.exp(-np.exp([fit.shape[RATE], -fit.shape[LAG]])).tolist()
         # A few samples after the dead time, the pulse response is the decay of its two poles and no more.

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from loopmonitor.control._model import PID, Model, transfer_of
 from loopmonitor.control._transfer import Floats, Transfer
@@ -89,19 +89,20 @@ def bode(model: Model, pid: PID | None = None, w: ArrayLike | None = None) -> Bo
     return Bode(frequencies, np.exp(level), np.degrees(phase))
 
 
+@lru_cache(maxsize=16)  # Several rules ask it of one model.
 def ultimate(model: Model) -> UltimatePoint | None:
     """The true ultimate gain and period, or None if the phase never falls through -180 degrees."""
     sign = math.copysign(1.0, model.gain)
     loop = transfer_of(model) * Transfer(sign, 0, ())
     w = loop.grid(per_decade=20)
     level, phase = loop.bode(w)
-    falling = [i for i in _phase_crossings(phase) if phase[i + 1] < phase[i]]
+    falling = [i for i in _phase_crossings(phase).tolist() if phase[i + 1] < phase[i]]
     if model.unstable_lag_s and phase.max() <= -math.pi:
         return None  # No proportional gain stabilises it.
     if not falling:
         return None
     # A resonance can make a later crossing the first to reach -1; otherwise the first one wins.
-    crossings = [_phase_crossover(loop, w, phase, i) for i in (falling[0], max(falling, key=level.item))]
+    crossings = [_phase_crossover(loop, w, phase, i) for i in {falling[0], max(falling, key=level.item)}]
     frequency, height = max(crossings, key=lambda crossing: crossing[1])
     return UltimatePoint(sign * math.exp(-height), _TURN / frequency)
 
@@ -169,7 +170,10 @@ def negative_axis_gains(model: Model, pid: PID) -> list[float]:
     loop = transfer_of(model) * transfer_of(pid)
     w = loop.grid()
     phase = loop.bode(w)[1]
-    gains = [math.exp(min(-_phase_crossover(loop, w, phase, i)[1], 700.0)) for i in _phase_crossings(phase)]
+    gains = [
+        math.exp(min(-_phase_crossover(loop, w, phase, i)[1], 700.0))
+        for i in _phase_crossings(phase).tolist()
+    ]
     if not loop.integrators and loop.gain < 0:
         gains.append(-1 / loop.gain)
     if loop.relative_degree == 0 and (loop.dead_time_s or loop.high_frequency_gain < 0):
@@ -195,9 +199,9 @@ def _is_stable(
     return sum(halves[1::2]) - sum(halves[::2]) == loop.unstable_poles
 
 
-def _phase_crossings(phase: Floats) -> list[int]:
+def _phase_crossings(phase: Floats) -> NDArray[np.intp]:
     turn = np.floor((phase + math.pi) / _TURN)
-    return np.flatnonzero(turn[1:] != turn[:-1]).tolist()
+    return (turn[1:] != turn[:-1]).nonzero()[0]
 
 
 def _phase_crossover(loop: Transfer, w: Floats, phase: Floats, i: int) -> tuple[float, float]:
@@ -212,10 +216,12 @@ def _negative_axis(
 ) -> list[tuple[float, float, bool]]:
     """The crossings that can set a margin, as (frequency, log magnitude, phase is falling)."""
     found = _phase_crossings(phase)
-    heights = level.tolist()
-    inside = sorted((i for i in found if max(heights[i : i + 2]) < 0), key=heights.__getitem__)
-    others = sorted((i for i in found if max(heights[i : i + 2]) >= 0), key=heights.__getitem__)
-    chosen = {*inside[-2:], *others[:3], *others[-2:]}
+    found = found[level[found].argsort(kind="stable")]
+    tops = np.maximum(level[found], level[found + 1])
+    inside, others = found[tops < 0].tolist()[-2:], found[tops >= 0].tolist()
+    if len(inside) == 2 and level[inside[0] : inside[0] + 2].max() < level[inside[1] : inside[1] + 2].min():
+        del inside[0]  # It cannot be the nearer to -1.
+    chosen = {*inside, *others[:3], *others[-2:]}
     crossings = [(*_phase_crossover(loop, w, phase, i), bool(phase[i + 1] < phase[i])) for i in chosen]
     if not loop.integrators and loop.gain < 0:
         crossings.append((0.0, math.log(-loop.gain), bool(phase[0] < -math.pi)))
@@ -228,7 +234,7 @@ def _peaks(
     """Ms, its frequency, and the closed-loop peak."""
 
     def distance(level: Floats, phase: Floats) -> tuple[Floats, Floats]:
-        size = np.exp(np.clip(level, -300.0, 300.0))
+        size = np.exp(np.minimum(level, 300.0))
         return np.maximum((1 - size) ** 2 + 4 * size * np.cos(phase / 2) ** 2, 1e-300), size * size
 
     squared, size = distance(level, phase)

@@ -184,7 +184,7 @@ def transfer_of(system: Model | PID) -> Transfer:
             return Transfer(system.kc / ti, 1, (*factors, (ti * (td + lag), ti + lag, 1)))
         return Transfer(system.kc, 0, (*factors, (0.0, td + lag, 1)) if td else ())
     gain = system.gain
-    factors = [(0.0, lag, -count) for lag, count in Counter(system.lags_s).items()]
+    factors = [(0.0, lag, -system.lags_s.count(lag)) for lag in dict.fromkeys(system.lags_s)]
     factors += [(0.0, lead, 1) for lead in system.leads_s]
     if system.unstable_lag_s:
         gain = -gain

@@ -186,7 +186,7 @@ class _Curves:
     """Every model's frequency response on one grid."""
 
     def __init__(self, problem: _Problem, low: float, high: float, per_decade: int) -> None:
-        w = np.geomspace(low, high, int(per_decade * math.log10(high / low)) + 2)
+        w = low * (high / low) ** np.linspace(0.0, 1.0, int(per_decade * math.log10(high / low)) + 2)
         pairs = {m.underdamped for m in problem.models if m.underdamped and m.underdamped[1] < 0.3}
         if pairs:
             peaks = [np.exp(damping * np.linspace(-4, 4, 2 * per_decade)) / time for time, damping in pairs]
@@ -220,9 +220,8 @@ class _Curves:
         gain = np.minimum(most.reshape(-1, ti.size).min(axis=0), cap)
         # A self-regulating process may also pass inside the circle all the way.
         low = np.minimum(enters.min(axis=-1).reshape(-1, ti.size).min(axis=0), cap) * self.self_regulating
-        return np.nan_to_num(
-            np.where(gain >= 1.01 * least.reshape(-1, ti.size).max(axis=0), gain, low), posinf=0
-        )
+        gain = np.where(gain >= 1.01 * least.reshape(-1, ti.size).max(axis=0), gain, low)
+        return np.where(np.isfinite(gain), gain, 0.0)
 
     def costs(self, ti: Floats, td: Floats) -> Floats:
         """The nominal load IAE at those gains; infinite for settings that fail or cannot be the best."""
@@ -260,7 +259,7 @@ def _search(problem: _Problem) -> tuple[float, float] | None:
     ratios = _MOST_DERIVATIVE * np.exp(-ratio_spacing * np.arange(3)) if problem.derivative else np.zeros(1)
     best = None
     for _ in range(4 if problem.derivative else 3):
-        ti, ratio = (axis.ravel() for axis in np.meshgrid(times, ratios))
+        ti, ratio = np.tile(times, len(ratios)), ratios.repeat(len(times))
         cost = curves.costs(ti, ti * ratio)
         i = int(cost.argmin())
         if not math.isfinite(cost[i]):
@@ -291,7 +290,7 @@ def _verified(problem: _Problem, ti_s: float, td_s: float) -> Recommendation | N
     noise_cap, step_cap = (cap.item() for cap in problem.caps(ti, td))
     nominal = problem.models[0]
     shape = problem.shape(ti, td, curves.s)
-    loops = np.exp(1j * curves.angle[:, 0]) / curves.inverse[:, 0] * shape
+    loops = (np.cos(curves.angle[:, 0]) + 1j * np.sin(curves.angle[:, 0])) / curves.inverse[:, 0] * shape
     for shrink in (1.0, 0.998, 0.99, 0.97) if gain else ():
         pid = PID(
             math.copysign(_figures(gain * shrink), nominal.gain),

@@ -50,8 +50,8 @@ def robustness_map(model: Model, pid: PID, gain_factors: ArrayLike, dead_times_s
     stable &= (model.gain * pid.kc > 0) & (outside[:, :1] | (model.unstable_lag_s is None))
     stable &= ~outside[:, -1:] | (delays == 0)
 
-    at_limit = np.array([np.exp(_at_last_fall(row, level, -np.inf)) for row in angle])
-    crossover = np.array([_at_last_fall(np.log(row), np.log(w), np.nan) for row in size])
+    at_limit = np.exp(_at_last_fall(angle, level, -np.inf))
+    crossover = _at_last_fall(np.log(size), np.log(w), np.nan)
     spare = np.interp(crossover, np.log(w), phase + math.pi)[:, None] - np.outer(np.exp(crossover), delays)
     with np.errstate(divide="ignore"):
         found = ms, 1 / np.outer(factors, at_limit), np.degrees(np.nan_to_num(spare, nan=np.inf))
@@ -72,13 +72,14 @@ def robust_performance_region(
     return in_phase & (np.abs(1 / found.gain_margin - 1 / nominal.gain_margin) <= 0.1)
 
 
-def _at_last_fall(x: Floats, y: Floats, never: float) -> float:
-    """``y`` where ``x`` last falls through zero."""
-    falls = np.flatnonzero((x[:-1] > 0) & (x[1:] <= 0))
-    if not falls.size:
-        return never
-    i = falls[-1]
-    return y[i] + (y[i + 1] - y[i]) * x[i] / (x[i] - x[i + 1])
+def _at_last_fall(x: Floats, y: Floats, never: float) -> Floats:
+    """For each row, ``y`` where ``x`` last falls through zero."""
+    falls = (x[:, :-1] > 0) & (x[:, 1:] <= 0)
+    row = np.flatnonzero(falls.any(axis=1))
+    i = falls.shape[1] - 1 - falls[row, ::-1].argmax(axis=1)
+    found, y = np.full(len(x), never), np.broadcast_to(y, x.shape)
+    found[row] = y[row, i] + (y[row, i + 1] - y[row, i]) * x[row, i] / (x[row, i] - x[row, i + 1])
+    return found
 
 
 robust_performance = robust_performance_region  # the former name

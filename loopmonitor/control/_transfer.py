@@ -71,10 +71,13 @@ class Transfer:
 
     def response(self, w: Floats) -> NDArray[np.complex128]:
         s = 1j * w
-        value = self.gain * np.exp(-self.dead_time_s * s) / s**self.integrators
+        above = self.gain * np.exp(-self.dead_time_s * s) if self.dead_time_s else self.gain
+        below = s**self.integrators
         for a, b, power in self.factors:
-            value = value * ((a * s + b) * s + 1) ** power
-        return np.asarray(value, dtype=complex)
+            factor = (a * s + b if a else b) * s + 1
+            for _ in range(abs(power)):
+                above, below = (above * factor, below) if power > 0 else (above, below * factor)
+        return np.asarray(above / below, dtype=complex)
 
     def polynomials(self) -> tuple[Floats, Floats]:
         """Numerator and denominator without the dead time, highest power first."""

@@ -29,6 +29,8 @@ _SPOILT_BY_COMPRESSION = 3.0  # Thornhill, Choudhury and Shah (2004)
 _CLEAN_PCT = 0.5  # of PV's range: noise below this shakes a valve only through a high gain
 _HIGH_GAIN_TYPES = ("level", "temperature")
 _POOR_HARRIS = 0.3
+_QUICK_TYPES = ("flow", "speed", "pressure")
+_TOO_COARSE_S = 30.0  # such loops often cycle within a minute
 
 
 def analyse(loop: LoopData, context: Context) -> Outcome:
@@ -189,6 +191,12 @@ def _notes(loop: LoopData, brief: list[slice], stalled: list[slice]) -> list[str
         if parts:
             lasted = format_duration(sum(part.stop - part.start for part in parts) * loop.step_s)
             notes.append(f"{told.format(lasted)}. That time is left out.")
+    if loop.spec.type in _QUICK_TYPES and loop.step_s >= _TOO_COARSE_S:
+        notes.append(
+            f"Samples {format_duration(loop.step_s)} apart are coarse for a {loop.spec.type} loop. A cycle "
+            f"quicker than {format_duration(2.5 * loop.step_s)} cannot be seen, or shows as a slower one, "
+            "so export it at 5 s or less before acting on a period."
+        )
     if loop.pv_compression > _SPOILT_BY_COMPRESSION:
         notes.append(
             f"The historian kept about one PV value in {loop.pv_compression:.0f}. That hides noise and "

@@ -1,6 +1,9 @@
 """The evidence on a loop's page: its spectrum, and a close view of each cycle."""
 
+from functools import lru_cache
+
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmonitor import Chart, LoopData, Panel, Series, format_duration, thin_series, true_runs
 from loopmonitor_oscillation._cycles import Cycle
@@ -12,19 +15,29 @@ _POINTS_PER_OCTAVE = 12
 
 def spectrum(signal: Floats, known: Mask, step_s: float) -> tuple[Floats, Floats]:
     """Periods in seconds, and the percent of the signal's variance in a twelfth of an octave around each."""
+    from scipy import fft
+
     signal = detrended(bridged(signal, known))
-    edge = len(signal) // 10
-    taper = np.sin(np.linspace(0, np.pi / 2, edge)) ** 2
-    signal[:edge] *= taper
-    signal[::-1][:edge] *= taper
-    power = np.abs(np.fft.rfft(signal)[1:]) ** 2
-    steps = np.arange(_POINTS_PER_OCTAVE * np.log2(len(power)))
-    firsts = np.unique(np.round(2 ** (steps / _POINTS_PER_OCTAVE)).astype(int)) - 1
-    widths = np.diff(firsts, append=len(power))
+    taper, size, firsts, widths = _bands(len(signal))
+    signal[: len(taper)] *= taper
+    signal[::-1][: len(taper)] *= taper
+    power = np.abs(fft.rfft(signal, size)[1:]) ** 2
     centres = firsts + (widths + 1) / 2
     density = np.add.reduceat(power, firsts) / widths / (power.sum() or 1)
     share = 100 * density * centres * np.log(2) / _POINTS_PER_OCTAVE
-    return len(signal) * step_s / centres[::-1], share[::-1]
+    return size * step_s / centres[::-1], share[::-1]
+
+
+@lru_cache(maxsize=2)
+def _bands(length: int) -> tuple[Floats, int, NDArray[np.intp], NDArray[np.intp]]:
+    """The taper for each end, a length that transforms quickly, and each band's first bin and width."""
+    from scipy import fft
+
+    size = fft.next_fast_len(length, real=True)
+    steps = np.arange(_POINTS_PER_OCTAVE * np.log2(size // 2))
+    firsts = np.unique(np.round(2 ** (steps / _POINTS_PER_OCTAVE)).astype(int)) - 1
+    taper = np.sin(np.linspace(0, np.pi / 2, length // 10)) ** 2
+    return taper, size, firsts, np.diff(firsts, append=size // 2)
 
 
 def spectrum_panel(loop: LoopData, watched: Mask, cycles: list[Cycle]) -> Panel:

@@ -118,13 +118,10 @@ def _withheld(
 def _local(loop: LoopData, local: LocalModel) -> dict[str, Any]:
     before, after = slice(local.start, max(local.move, local.start + 1)), slice(local.move, local.stop)
     settled = slice((local.move + local.stop) // 2, local.stop)
+    signals = {"op": loop.op, "pv": loop.pv, "sp": loop.pv if loop.sp is None else loop.sp}
     levels = {
-        role: float(signal[before].mean() + signal[settled].mean()) / 2
-        for role, signal in (
-            ("op", loop.op),
-            ("pv", loop.pv),
-            ("sp", loop.pv if loop.sp is None else loop.sp),
-        )
+        role: sum(float(part.sum()) / len(part) for part in (signal[before], signal[settled])) / 2
+        for role, signal in signals.items()
     }
     return {"span": loop.span(after), "model": local.model, "gain_error": local.gain_error, **levels}
 

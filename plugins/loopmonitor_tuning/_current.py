@@ -40,7 +40,7 @@ class Current:
 
     def seen(self, model: Model) -> Model:
         """The process as the controller meets it: through its PV filter."""
-        if not self.estimate:
+        if not (self.estimate and self.estimate.filter_s):
             return model
         return replace(model, lags_s=(*model.lags_s, self.estimate.filter_s))
 

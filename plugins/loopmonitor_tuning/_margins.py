@@ -67,8 +67,10 @@ def aggressive(
     """Margins that are thin on every plausible model, or on the best one while the record `rings` too."""
     if judged.ms <= settings.aggressive_ms:
         return None
-    least = min(margins(model, judged.pid).stable_ms for model in (judged.process, *judged.plausible))
-    if not rings and (least <= min(FRAGILE_MS, settings.aggressive_ms) or not judged.settings_sure):
+    fragile = min(FRAGILE_MS, settings.aggressive_ms)
+    # The mildest model, which comes last, is the likeliest to clear the loop.
+    proven = (margins(model, judged.pid).stable_ms > fragile for model in reversed(judged.plausible))
+    if not (rings or (judged.settings_sure and all(proven))):
         return None
     period = format_duration(judged.period_s)
     if not judged.margins.stable or judged.ms > 20:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from loopmonitor import Chart, LoopData, Panel, Series, Table, format_duration, thin_series
-from loopmonitor.control import Identification, LocalModel, Model, simulate_process
+from loopmonitor.control import Identification, LocalModel
 from loopmonitor_tuning._advice._facts import Facts
 from loopmonitor_tuning._advice._settings import TuningSettings
 from loopmonitor_tuning._advice._typed import Faceplate
@@ -25,7 +25,7 @@ def model_panel(loop: LoopData, study: Study) -> list[Panel]:
     found = study.found
     if not found.model:
         return []
-    if not found.uncertainty:
+    if found.predicted is None:
         return [Panel("Process model", [f"From the relay test: {found.model}."])]
     items: list[str | Table | Chart] = [
         f"{found.model}, with times in seconds. {_trust(found)}",
@@ -34,7 +34,9 @@ def model_panel(loop: LoopData, study: Study) -> list[Panel]:
     if study.current.source:
         items.append(f"Today's settings are {_SOURCES[study.current.source]}.")
     clearest = sorted(found.local_models, key=lambda local: local.gain_error)[:_MOST_CHARTS]
-    items += [_chart(loop, found.model, local) for local in sorted(clearest, key=lambda local: local.start)]
+    items += [
+        _chart(loop, found.predicted, local) for local in sorted(clearest, key=lambda local: local.start)
+    ]
     return [Panel("Process model", items)]
 
 
@@ -69,14 +71,13 @@ def _table(found: Identification) -> Table:
     )
 
 
-def _chart(loop: LoopData, model: Model, local: LocalModel) -> Chart:
+def _chart(loop: LoopData, predicted: Floats, local: LocalModel) -> Chart:
     part = slice(local.start, local.stop)
     time_s = (np.arange(local.start, local.stop) - local.move) * loop.step_s
+    modelled = _with_drift(predicted[part], loop.pv[part])
     series = [
         Series("PV", *thin_series(time_s, loop.pv[part], 400), role="pv"),
-        Series(
-            "Model, with a steady drift", *thin_series(time_s, replay(loop, model, local), 400), role="model"
-        ),
+        Series("Model, with a steady drift", *thin_series(time_s, modelled, 400), role="model"),
         Series(
             "OP", *thin_series(time_s, loop.op[part], 400), "line" if local.closed else "steps", "op", row=1
         ),
@@ -88,13 +89,7 @@ def _chart(loop: LoopData, model: Model, local: LocalModel) -> Chart:
     return Chart(title, series, "Seconds after the move", [loop.spec.units or "PV", "OP"])
 
 
-def replay(loop: LoopData, model: Model, local: LocalModel) -> Floats:
-    """The model's PV for the recorded OP, plus the level and the steady drift that fit best."""
-    first = max(local.start - 3 * (local.stop - local.start), 0)
-    unknown = np.flatnonzero(~np.isfinite(loop.op[first : local.start]))
-    first += int(unknown[-1]) + 1 if unknown.size else 0
-    op = loop.op[first : local.stop]
-    response = simulate_process(model, op - op[0], loop.step_s)[local.start - first :]
-    time = np.arange(len(response))
-    rest = np.polyfit(time, loop.pv[local.start : local.stop] - response, 1)
-    return response + np.polyval(rest, time)
+def _with_drift(predicted: Floats, pv: Floats) -> Floats:
+    """The model's PV plus the level and the steady drift that fit best."""
+    rest, time = pv - predicted, np.linspace(-1.0, 1.0, len(pv))
+    return predicted + rest.mean() + time * (time @ rest / (time @ time))

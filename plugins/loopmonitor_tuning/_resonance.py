@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,9 +61,9 @@ class Spectrum:
     def of(cls, error: Floats, usable: NDArray[np.bool_]) -> Spectrum:
         from scipy import fft
 
-        first, last = np.flatnonzero(usable)[[0, -1]]
+        first, last = int(usable.argmax()), len(usable) - 1 - int(usable[::-1].argmax())
         # The latest samples, as many as transform quickly.
-        size = int(last - first + 1)
+        size = last - first + 1
         tried = (fft.next_fast_len(int(share * size), real=True) for share in (1, 0.98, 0.95, 0.9, 0.8))
         size = next(fast for fast in tried if fast <= size)
         present, error = usable[last + 1 - size : last + 1], error[last + 1 - size : last + 1]
@@ -70,23 +71,31 @@ class Spectrum:
         plain = fft.rfft(error)
         power = np.zeros(len(plain))
         power[1:-1] = np.abs(plain[1:-1] - (plain[:-2] + plain[2:]) / 2) ** 2 / 1.5  # a Hann window
-        edges = np.unique(np.round(np.exp(np.arange(0.0, math.log(len(power) - 1), _BAND))).astype(int))
+        edges = _band_edges(len(power))
         counts = np.diff(edges).astype(float)
         means = np.add.reduceat(power, edges)[:-1] / counts
         return cls(size, error, plain, power, present, edges[:-1] + (counts - 1) / 2, means + 1e-300, counts)
 
+    @cached_property
+    def _total(self) -> Floats:
+        return np.concatenate([[0.0], self.power.cumsum()])
+
     def level(self, bins: Floats, width: float) -> Floats:
         """The mean power within a factor of `1 + width` of each of `bins`."""
-        total = np.r_[0.0, np.cumsum(self.power)]
-        low = np.clip(np.floor(bins / (1 + width)).astype(int), 1, len(self.power) - 3)
-        high = np.clip(np.ceil(bins * (1 + width)).astype(int) + 1, low + 1, len(self.power) - 1)
-        return np.maximum(total[high] - total[low], 1e-300) / (high - low)
+        low = np.minimum(np.maximum((bins / (1 + width)).astype(int), 1), len(self.power) - 3)
+        high = np.minimum(np.maximum(np.ceil(bins * (1 + width)).astype(int), low) + 1, len(self.power) - 1)
+        return np.maximum(self._total[high] - self._total[low], 1e-300) / (high - low)
 
     def is_flat_at(self, period: float) -> bool:
         """There is little more power at this period than at a shorter one."""
         at = self.size / period
         here, beyond = self.level(np.array([at, 2.5 * at]), 0.2)
         return bool(2.5 * at < self.size / 2 and here < 1.5 * beyond)
+
+
+@lru_cache(maxsize=4)
+def _band_edges(bins: int) -> NDArray[np.intp]:
+    return np.unique(np.round(np.exp(np.arange(0.0, math.log(bins - 1), _BAND))).astype(np.intp))
 
 
 def find_resonance(spectrum: Spectrum, near_period: float | None = None) -> Resonance | None:
@@ -145,7 +154,7 @@ def _fit_peak(spectrum: Spectrum, guess: float) -> tuple[float, float, float]:
 
 
 def _waver(spectrum: Spectrum, low: int, high: int) -> float:
-    points = 4 * (high - low)
+    points = 1 << (3 * (high - low)).bit_length()
     envelope = np.abs(np.fft.ifft(spectrum.plain[low:high], points))
     seen = spectrum.present[np.arange(points) * spectrum.size // points]
     seen[: points // 20] = seen[-points // 20 :] = False
