@@ -141,26 +141,9 @@ class LoopResult:
     """From the loop's first good sample to its last."""
 
     def to_json(self) -> dict[str, Any]:
-        own = {
-            key: getattr(self, key)
-            for key in (
-                "name",
-                "type",
-                "status",
-                "reason",
-                "score",
-                "diagnosis",
-                "priority",
-                "area",
-                "description",
-                "criticality",
-                "units",
-                "tags",
-                "elapsed",
-                "notes",
-                "warnings",
-            )
-        }
+        verdict = ("name", "type", "status", "reason", "score", "diagnosis", "priority")
+        facts = ("area", "description", "criticality", "units", "tags", "elapsed", "notes", "warnings")
+        own = {key: getattr(self, key) for key in verdict + facts}
         own["findings"] = [finding.to_json() for finding in self.findings]
         own["deductions"] = [asdict(deduction) for deduction in self.deductions]
         own["metrics"] = {**dict.fromkeys(_METRIC_KEYS), **self.metrics}
@@ -273,9 +256,9 @@ class Audit:
             start,
             end,
             [LoopResult.from_json(loop) for loop in data["loops"]],
-            [OscillationGroup(**group) for group in data["oscillation_groups"]],
-            data["warnings"],
-            [SourceReport(**source) for source in data["sources"]],
-            data["plant"],
-            data["timezone"],
+            oscillation_groups=[OscillationGroup(**group) for group in data["oscillation_groups"]],
+            warnings=data["warnings"],
+            sources=[SourceReport(**source) for source in data["sources"]],
+            plant=data["plant"],
+            timezone=data["timezone"],
         )

@@ -5,7 +5,6 @@ Times are seconds and frequencies rad/s. Importing this package loads numpy alon
 
 from loopmonitor.control._categories import (
     category_model,
-    category_tuning,
     model_from_peak,
     models_from_ultimate,
     shape_category,
@@ -41,7 +40,7 @@ from loopmonitor.control._relay_result import RelayTest
 from loopmonitor.control._robustness import robust_performance, robustness_map
 from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
 from loopmonitor.control._schedule import ModelSchedule
-from loopmonitor.control._shape import ShapeVerdict, shape_factor, shape_factor_optimum
+from loopmonitor.control._shape import ShapeVerdict, shape_factor
 from loopmonitor.control._simulate import first_order_filter, simulate, simulate_loop  # noqa: F401
 from loopmonitor.control._uncertainty import LocalModel
 
@@ -69,7 +68,6 @@ __all__ = [
     "analyse_relay_test",
     "bode",
     "category_model",
-    "category_tuning",
     "characteristic_polynomial",
     "closed_loop_poles",
     "continuous_cycling",
@@ -94,7 +92,6 @@ __all__ = [
     "routh",
     "shape_category",
     "shape_factor",
-    "shape_factor_optimum",
     "simulate_loop",
     "simulate_process",
     "stable_gains",

@@ -10,7 +10,6 @@ from loopmonitor.control import (
     Model,
     UltimatePoint,
     category_model,
-    category_tuning,
     dead_band_from_heights,
     describing_function_gain,
     detune_until_safe,
@@ -20,9 +19,10 @@ from loopmonitor.control import (
     models_from_ultimate,
     shape_category,
     shape_factor,
-    shape_factor_optimum,
     ultimate,
 )
+from loopmonitor.control._categories import category_tuning
+from loopmonitor.control._shape import shape_factor_optimum
 from relay_rig import record
 
 # Process, true Ku and Pu, 4h/(pi a), the relay's period, category.
