@@ -104,7 +104,7 @@ def cost():
         loop, outcomes = make_loop(record.pv, record.op, record.sp, step_s=5.0), {}
         for name in ("kpi", "oscillation", "valve"):
             start = time.process_time()
-            outcomes[name] = analyses[name](loop, loopmonitor.Context(dict(outcomes), charts=False))
+            outcomes[name] = analyses[name](loop, loopmonitor.Context(outcomes=dict(outcomes), charts=False))
             spent[name] += (time.process_time() - start) / 20 * (seed > 0)
     ratio = spent["valve"] / (spent["kpi"] + spent["oscillation"])
     print(f"CPU for 17,280 samples: {1000 * spent['valve']:.0f} ms, {ratio:.1f} times kpi and oscillation")

@@ -105,7 +105,7 @@ def _healthy_loop(kind: _Kind, rng: np.random.Generator) -> Loop:
     span = _draw(rng, 1, 2000)
     gain = _draw(rng, *kind.gain) * span / 100 * float(rng.choice([-1, 1]))
     lags_s = sorted((_draw(rng, *kind.lag_s), _draw(rng, *kind.second_lag_s)), reverse=True)
-    model = Model(gain, tuple(lags_s), _draw(rng, *kind.dead_time_s), kind.integrating)
+    model = Model(gain, tuple(lags_s), _draw(rng, *kind.dead_time_s), integrating=kind.integrating)
     pid = _tuned(model, rng.uniform(1.25, 1.9))
     return Loop(
         model,

@@ -59,7 +59,9 @@ def analyse(loop: LoopData, context: Context) -> Outcome:
     chance = found.chance if found.band >= least else min(found.chance, _WORTH_A_NOTE / 2)
     if chance < settings.min_confidence:
         notes += _doubts(loop, found, chance, cycles)
-        return Outcome({"valve_fault_chance": chance}, findings, notes=notes, shared={"chance": chance})
+        return Outcome(
+            metrics={"valve_fault_chance": chance}, findings=findings, notes=notes, shared={"chance": chance}
+        )
     return Outcome(
         metrics={
             "valve_fault_chance": chance,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import LoopData, runs
+from loopmonitor import LoopData, true_runs
 from loopmonitor_valve._hammerstein import Fit, Fits, fit_valves
 from loopmonitor_valve._network import chance
 from loopmonitor_valve._series import Floats, Mask, block_mean, bridged, noise_level, quantile, turning_points
@@ -23,7 +23,7 @@ _LUCKY_MISFIT = 0.15
 
 def friction_in_stroke_test(loop: LoopData) -> Friction | None:
     """From the spell in manual with the most moves of OP. None unless OP reverses and PV follows it."""
-    spells = runs(loop.manual & loop.running & ~loop.excluded, _FEWEST_SAMPLES)
+    spells = true_runs(loop.manual & loop.running & ~loop.excluded, _FEWEST_SAMPLES)
     moves = [np.flatnonzero(np.abs(np.diff(loop.op[spell])) > 0) for spell in spells]
     if max(map(len, moves), default=0) < _FEWEST_MOVES:
         return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmonitor import runs
+from loopmonitor import true_runs
 from loopmonitor_valve._series import Floats, Mask, block_mean, quantile
 
 _BLOCKS = 240
@@ -30,14 +30,14 @@ class Slip:
 
 def lone_slips(pv: Floats, op: Floats, sp: Floats, usable: Mask) -> list[Slip]:
     """The slips in the longest usable stretch, where it has only a few jumps."""
-    part = max(runs(usable, 100), key=lambda run: run.stop - run.start, default=None)
+    part = max(true_runs(usable, 100), key=lambda run: run.stop - run.start, default=None)
     # A PV that holds its value, as a coarse or compressed one does, rests and jumps by itself.
     if part is None or np.mean(np.diff(pv[part]) == 0) > 0.5:
         return []
     block = max((part.stop - part.start) // _BLOCKS, 1)
     pv, op, sp = (block_mean(x[part], block) for x in (pv, op, sp))
     change = np.abs(pv[_REACH:] - pv[:-_REACH])
-    jumps = runs(change > _SUDDEN * quantile(change, 0.5))
+    jumps = true_runs(change > _SUDDEN * quantile(change, 0.5))
     if len(jumps) > _MOST_JUMPS:
         return []
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import Chart, LoopData, Panel, Series, Span, Table, format_metric, runs, thin
+from loopmonitor import Chart, LoopData, Panel, Series, Span, Table, format_metric, thin_series, true_runs
 from loopmonitor_valve._friction import backlash
 from loopmonitor_valve._series import Floats, Mask, block_mean, bridged, moving_mean, turning_points
 from loopmonitor_valve._stuck import Stuck
@@ -38,7 +38,7 @@ def _at_rest(op: Floats, friction: Friction) -> list[slice]:
     # Real friction varies, and a band a little too wide would never let the valve go.
     band = min(friction.band, 0.9 * friction.swing)
     still: Mask = np.diff(backlash(op, np.array([band]))[0], append=np.inf) == 0
-    rests = [slice(part.start, part.stop + 1) for part in runs(still)]
+    rests = [slice(part.start, part.stop + 1) for part in true_runs(still)]
     return [part for part in rests if np.ptp(op[part]) > band / 2]
 
 
@@ -77,7 +77,7 @@ def friction_panel(loop: LoopData, friction: Friction, band_text: str) -> Panel:
     op_label = "OP (%)" if loop.op_span == 100 else "OP"
 
     def line(name: str, y: Floats) -> tuple[str, Floats, Floats]:
-        return name, *thin(time[view], y[view], _MOST_POINTS)
+        return name, *thin_series(time[view], y[view], _MOST_POINTS)
 
     series = [Series(*line("PV", pv), role="pv"), Series(*line("OP", op), role="op", row=1)]
     if loop.sp is not None and friction.basis != "stroke test":
@@ -129,13 +129,13 @@ def stuck_panel(loop: LoopData, stuck: Stuck) -> Panel:
     view = slice(max(stuck.part.start - margin, 0), stuck.part.stop + margin)
     time = loop.time[view]
     series = [
-        Series("PV", *thin(time, loop.pv[view]), role="pv"),
-        Series("OP", *thin(time, loop.op[view]), role="op", row=1),
+        Series("PV", *thin_series(time, loop.pv[view]), role="pv"),
+        Series("OP", *thin_series(time, loop.op[view]), role="op", row=1),
     ]
     if loop.sp is not None:
-        series.insert(1, Series("SP", *thin(time, loop.sp[view]), role="sp"))
+        series.insert(1, Series("SP", *thin_series(time, loop.sp[view]), role="sp"))
     if loop.position is not None:
-        series.append(Series("Position", *thin(time, loop.position[view]), role="model", row=1))
+        series.append(Series("Position", *thin_series(time, loop.position[view]), role="model", row=1))
     chart = Chart(
         "OP moves, and nothing follows",
         series,

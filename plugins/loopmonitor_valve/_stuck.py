@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmonitor import LoopData, runs
+from loopmonitor import LoopData, true_runs
 from loopmonitor_valve._network import chance, weigh
 from loopmonitor_valve._series import Floats, moving_mean, noise_level
 from loopmonitor_valve._sweeps import Sweep, find_sweeps
@@ -75,7 +75,9 @@ def _stuck_in_manual(loop: LoopData, least: float) -> Stuck | None:
     """In manual a line may be blocked in on purpose, so both the position and PV must ignore OP."""
     if loop.position is None:
         return None
-    for part in runs(loop.good & loop.manual & loop.running & np.isfinite(loop.position), _FEWEST_SAMPLES):
+    for part in true_runs(
+        loop.good & loop.manual & loop.running & np.isfinite(loop.position), _FEWEST_SAMPLES
+    ):
         op, pv, moved = loop.op[part], loop.pv[part], _extent(loop.position[part])
         travel = _extent(op)
         if travel >= least and moved < _STILL * travel * _position_scale(loop) and np.ptp(pv):

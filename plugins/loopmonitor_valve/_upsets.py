@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmonitor import runs
+from loopmonitor import true_runs
 from loopmonitor_valve._series import Floats, Indexes, Mask, quantile
 
 _LARGE = 8.0  # times the error that three quarters of the samples stay within
@@ -17,7 +17,7 @@ def between_upsets(pv: Floats, op: Floats, sp: Floats, usable: Mask) -> tuple[In
     if not usual or not large.any():
         return None
     quiet = usable.copy()
-    for part in runs((np.abs(error) > 2 * usual) | ~usable):
+    for part in true_runs((np.abs(error) > 2 * usual) | ~usable):
         if large[part].any():
             # Any overshoot and creep take a few times as long as the first approach.
             quiet[max(part.start - 1, 0) : part.stop + 4 * int(usable[part].sum()) + 5] = False

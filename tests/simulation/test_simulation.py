@@ -34,7 +34,7 @@ def test_open_loop_step_follows_the_closed_form():
 
 
 @pytest.mark.parametrize("form", ["PID", "PI-D", "I-PD"])
-@pytest.mark.parametrize("model", [Model(2.0, (20.0, 5.0), 3.0), Model(-0.05, (4.0,), 3.0, True)])
+@pytest.mark.parametrize("model", [Model(2.0, (20.0, 5.0), 3.0), Model(-0.05, (4.0,), 3.0, integrating=True)])
 def test_setpoint_step_agrees_with_python_control(model, form):
     pid = PID(np.sign(model.gain) * 1.2, 40.0, 2.0)
     record = simulate(Loop(model, pid, setpoint=1.0, form=form), 300, 1, step_s=0.02)

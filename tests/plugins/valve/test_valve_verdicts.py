@@ -23,7 +23,10 @@ from loopmonitor_valve._settings import ValveSettings
 
 FLOW = Loop(Model(1.2, (6.0, 1.0), 2.0), PID(0.4, 6.0, 0.0), load=drift(0.5, 3000), sensor=Sensor(noise=0.1))
 LEVEL = Loop(
-    Model(-0.004, (5.0,), 5.0, True), PID(-4.0, 300.0, 0.0), load=drift(0.3, 5000), sensor=Sensor(noise=0.02)
+    Model(-0.004, (5.0,), 5.0, integrating=True),
+    PID(-4.0, 300.0, 0.0),
+    load=drift(0.3, 5000),
+    sensor=Sensor(noise=0.02),
 )
 STICKY = Valve(3.0, 1.5)
 
