@@ -134,25 +134,29 @@ def _blocks(
     First come the other causes of PV: the noise on the first sample, ``others``, and a steady drift.
     Then lagged SP if the loop is closed, lagged OP, and PV.
     """
-    reach, length = int(edges[-1]), signals.shape[1]
-    filtered = convolve(np.vstack([signals, *others]) if others else signals, whitener)
+    reach = int(edges[-1])
+    felt, starts = _felt(
+        np.vstack([signals, *others]) if others else signals, stretches, reach + len(whitener)
+    )
+    filtered, length = convolve(felt, whitener), felt.shape[1]
     levels = np.zeros((2, reach + length))
     np.cumsum(filtered[1:3], axis=1, out=levels[:, reach:])
     op_lags, sp_lags = np.lib.stride_tricks.sliding_window_view(levels, length, axis=1)[:, ::-1]
     longest = max(s.stop - s.start for s in stretches)
     # Wider lags for SP: each needless instrument lets a little of the feedback's bias back in.
     few = edges[(edges <= 12) | ((edges <= longest) & (np.arange(len(edges)) % 2 == 0))]
-    first_sample = np.concatenate([[0.0], whitener, np.zeros(length)])
-    drift = np.concatenate([whitener.cumsum(), np.full(length, whitener.sum())])
+    # What the first sample of a record, and a drift since then, leave: soon nothing, and a constant.
+    first_sample = np.concatenate([[0.0], whitener, np.zeros(longest + 1)])
+    drift = first_sample[1:].cumsum()
     first_sp = len(others) + 2
     blocks = []
-    for s in stretches:
-        part, since = slice(s.start, s.stop), slice(s.start - s.known[0], s.stop - s.known[0])
+    for s, start in zip(stretches, starts, strict=True):
+        part, since = slice(start, start + s.stop - s.start), min(s.start - s.known[0], len(whitener) + 1)
         first_op = first_sp + (len(few) - 1) * s.closed
         block = np.empty((first_op + len(edges) + 1, s.stop - s.start))
-        block[0] = first_sample[since]
+        block[0] = first_sample[since : since + s.stop - s.start]
         block[1 : first_sp - 1] = filtered[3:, part]
-        block[first_sp - 1] = drift[since]
+        block[first_sp - 1] = drift[since : since + s.stop - s.start]
         if s.closed:
             lagged = sp_lags[few, part]
             np.subtract(lagged[:-1], lagged[1:], out=block[first_sp:first_op])
@@ -162,6 +166,21 @@ def _blocks(
         block[-1] = filtered[0, part]
         blocks.append(block)
     return blocks
+
+
+def _felt(signals: Floats, stretches: Sequence[Stretch], memory: int) -> tuple[Floats, list[int]]:
+    """The record as the stretches feel it, and where each now starts.
+
+    Of the changes more than ``memory`` samples before a stretch only their sum matters, so they become one.
+    """
+    pieces, starts, first, stop, dropped = [], [], 0, 0, 0
+    for s in stretches:
+        if (gap := s.start - memory - stop) > 1:
+            pieces += [signals[:, first:stop], signals[:, stop : stop + gap].sum(axis=1, keepdims=True)]
+            first, dropped = stop + gap, dropped + gap - 1
+        starts.append(s.start - dropped)
+        stop = max(stop, s.stop)
+    return np.concatenate([*pieces, signals[:, first:stop]], axis=1), starts
 
 
 def _with_unit_causes(products: Floats, count: int) -> Floats:
