@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopmonitor import _resample, _states
+from loopmonitor import _compression, _resample, _states
 from loopmonitor._cautions import TextInNumbers, UnknownMode
 from loopmonitor._data import Floats, LoopData, Mask, Samples, Window, true_runs
 from loopmonitor._errors import InputError
@@ -61,7 +61,7 @@ def align(
     extra = {role: _extra(role, raw[role], grid) for role in spec.extra if role in raw}
     op_span = _states.op_span(op, spec)
     saturated = _states.saturated(op, pv, sp, spec, op_span)
-    running = extra["running"] != 0 if "running" in extra else ~_states.shut_down(pv, op, sp, spec)
+    running = extra["running"] != 0 if "running" in extra else ~_states.shut_down(pv, op, sp, spec, op_span)
     if modes is None:
         manual = _states.inferred_manual(pv, op, sp, saturated)
         modes = ~manual, manual
@@ -84,8 +84,8 @@ def align(
         extra_states={role: raw[role].states for role in extra if _is_text(raw[role])},
         op_span=op_span,
         mode_recorded="mode" in raw and len(raw["mode"]) > 0,
-        pv_compression=max(_states.compression(pv), _states.holding(pv), _sparseness(pv, raw["pv"])),
-        op_compression=_states.compression(op),
+        pv_compression=_compression.of_measurement(pv, stored=len(raw["pv"])),
+        op_compression=_compression.by_corners(op),
         elapsed=raw["pv"].elapsed,
         notes=tuple(notes),
     )
@@ -147,23 +147,25 @@ def _modes(spec: LoopSpec, samples: Samples, grid: Grid, notes: list[str]) -> tu
         return None
     numeric = np.isfinite(samples.value)
     numbers, number_codes = np.unique(samples.value[numeric], return_inverse=True)
-    codes = np.full(len(samples), -1) if samples.state is None else samples.state.astype(int)
-    codes[numeric] = len(samples.states) + number_codes
-    in_force = np.append(codes, -1)[_resample.latest_sample(samples, grid)]
+    codes = np.full(len(samples) + 1, -1)
+    codes[:-1] = -1 if samples.state is None else samples.state
+    codes[:-1][numeric] = len(samples.states) + number_codes
+    in_force = codes.take(_resample.latest_sample(samples, grid))
 
     keys = [mode_key(value) for value in (*samples.states, *numbers)]
     meanings = np.array([meaning_in_tag(key, spec.mode or "", spec.modes or {}) or "" for key in keys] + [""])
-    used = np.bincount(in_force[in_force >= 0], minlength=len(keys)) > 0
-    if unknown := [repr(keys[i][:40]) for i in np.flatnonzero(used & (meanings[:-1] == ""))]:
+    auto, manual = (meanings == "auto").take(in_force), (meanings == "manual").take(in_force)
+    neither = in_force[~(auto | manual)]
+    if unknown := [repr(keys[i][:40]) for i in np.unique(neither[neither >= 0])]:
         notes.append(
             UnknownMode(
                 f"Unknown mode {listing(unknown, 6)} in {spec.mode}; that time was not taken as automatic. "
                 'Say what each value means with --modes "1=auto,0=manual", or `modes` in plant.toml.'
             )
         )
-    if (unseen := np.count_nonzero(in_force < 0) / max(grid.length, 1)) > 0.02:
+    if (unseen := np.count_nonzero(neither < 0) / max(grid.length, 1)) > 0.02:
         notes.append(f"The mode ({spec.mode}) has no value for {100 * unseen:.3g} % of the window.")
-    return (meanings == "auto")[in_force], (meanings == "manual")[in_force]
+    return auto, manual
 
 
 def _extra(role: str, samples: Samples, grid: Grid) -> Floats:
@@ -173,7 +175,3 @@ def _extra(role: str, samples: Samples, grid: Grid) -> Floats:
             values[:-1] = [mode_key(text) not in ("0", "OFF", "STOP", "STOPPED") for text in samples.states]
         return _resample.held(replace(samples, value=values[samples.state]), grid)
     return _resample.held(samples, grid) if role in _HELD_ROLES else _resample.setpoint(samples, grid)
-
-
-def _sparseness(signal: Floats, samples: Samples) -> float:
-    return max(np.count_nonzero(np.isfinite(signal)) / max(len(samples), 1), 1.0)

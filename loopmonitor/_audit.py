@@ -34,6 +34,7 @@ from loopmonitor._score import ranked, scored
 from loopmonitor._secrets import scrub
 from loopmonitor._settings import LoopSpec
 from loopmonitor._text import listing
+from loopmonitor._worker import Worker
 
 _log = logging.getLogger("loopmonitor")
 
@@ -53,17 +54,18 @@ def run_audit(
     earlier: Earlier | None = None,
     progress: Progress | None = None,
     connectors: Mapping[str, Connector] | None = None,
+    started: Worker | None = None,
 ) -> Audit:
     """Audit the plant. A source that fails costs its own loops; if every source does, its error is raised.
 
     `workers` overrides the configuration; 0 keeps the work in this process. `connectors` are already
-    open, by source, and stay so.
+    open, by source, and stay so. `started` is a worker that is already warming up.
     """
     window = window or Window()
     sizes = (workers, config.audit.workers, default_workers())
     size = 0 if config.audit.scheduler else next(size for size in sizes if size is not None)
     with ExitStack() as stack:
-        pool = stack.enter_context(Pool(size, config.plugins, config.audit.loop_timeout_s))
+        pool = stack.enter_context(Pool(size, config.plugins, config.audit.loop_timeout_s, started))
         readings = [
             _open(config, (connectors or {}).get(name) or stack.enter_context(config.connect(name)))
             for name in config.sources
@@ -74,7 +76,7 @@ def run_audit(
 
             results = evaluate_on_cluster(config, readings)
         else:
-            results = pool.map(task for reading in readings for task in _read(reading))
+            results = pool.map(_work(config, readings))
         total, done = sum(len(reading.tasks) for reading in readings), []
         for evaluated in results:
             done.append(evaluated)
@@ -131,6 +133,13 @@ def _plan(
 
 def _is_listed(config: Config, spec: LoopSpec) -> bool:
     return spec.name in config.loops and config.loops[spec.name].source == spec.source
+
+
+def _work(config: Config, readings: Sequence[Reading]) -> Iterator[Task | Evaluated]:
+    for reading in readings:
+        yield from _read(reading)
+    # The audit will list their metrics. Importing them takes no time while the workers finish.
+    config.plugins.collect("register_loop_analyses")
 
 
 def _read(reading: Reading) -> Iterator[Task | Evaluated]:

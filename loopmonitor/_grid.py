@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,16 @@ class Grid:
     step_s: float
     length: int
 
+    @cached_property
+    def _time(self) -> Floats:
+        return self.start_s + self.step_s * np.arange(self.length, dtype=float)
+
+    def matches(self, time: Floats) -> bool:
+        """The usual case, a table with an even clock, where there is nothing to resample."""
+        return len(time) == self.length and bool(
+            (time == self._time).all() or np.abs(time - self._time).max() < 0.02 * self.step_s
+        )
+
     def index(self, time: Floats) -> Floats:
         """Times counted in steps from the start; those within rounding of a grid point land on it."""
         exact = (time - self.start_s) / self.step_s
@@ -34,7 +45,7 @@ class Grid:
 def spacing(time: Floats) -> tuple[float, bool]:
     """The interval at which a tag is scanned, and whether it was stored at every scan."""
     gaps = np.diff(time)
-    gaps = gaps[gaps > 0]
+    gaps = gaps if (gaps > 0).all() else gaps[gaps > 0]
     if len(gaps) == 0:
         return math.inf, False
     if gaps.max() - gaps.min() < 1e-3 * gaps[0]:

@@ -7,9 +7,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from loopmonitor._config import Config, tags_of
 from loopmonitor._connector import Connector, Source
-from loopmonitor._data import Window
+from loopmonitor._data import Samples, Window
 from loopmonitor._discovery import discover
 from loopmonitor._errors import InputError, LoopMonitorError, SourceError, nearest
 from loopmonitor._evaluate import Evaluated, Task, failed
@@ -154,4 +156,12 @@ def read_batch(connector: Connector, tasks: Sequence[Task], missing: list[str]) 
             yield failed(task.spec, told)
         else:
             found = {role: samples[tag] for role, tag in roles.items() if tag in samples}
-            yield replace(task, tags=found, warnings=[told] if absent else [])
+            yield replace(task, tags=_sharing_times(found), warnings=[told] if absent else [])
+
+
+def _sharing_times(tags: dict[str, Samples]) -> dict[str, Samples]:
+    """Tags on PV's clock get the very same array, so that it travels to a worker only once."""
+    time = tags["pv"].time
+    return {
+        role: replace(tag, time=time) if np.array_equal(tag.time, time) else tag for role, tag in tags.items()
+    }

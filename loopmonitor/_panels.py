@@ -107,11 +107,13 @@ class Document:
 
 def peak_indexes(y: NDArray[np.float64], bucket: int) -> NDArray[np.intp]:
     """The indexes of the least and the greatest value of each bucket, in order."""
-    rows = np.pad(y, (0, -len(y) % bucket), constant_values=np.nan).reshape(-1, bucket)
+    rows = np.concatenate([y, np.repeat(y[-1:], -len(y) % bucket)]).reshape(-1, bucket)
     unknown = np.isnan(rows)
-    low = np.where(unknown, np.inf, rows).argmin(axis=1)
-    high = np.where(unknown, -np.inf, rows).argmax(axis=1)
-    starts = bucket * np.arange(len(rows))
+    lows, highs = (
+        (np.where(unknown, end, rows) for end in (np.inf, -np.inf)) if unknown.any() else (rows, rows)
+    )
+    low, high = lows.argmin(axis=1), highs.argmax(axis=1)
+    starts = np.arange(0, len(y), bucket)
     return np.column_stack([starts + np.minimum(low, high), starts + np.maximum(low, high)]).ravel()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from typing import Self
@@ -13,6 +14,8 @@ from loopmonitor._worker import Worker
 
 # Enough to keep the workers busy while the next batch is read, and few enough to keep memory flat.
 _QUEUED = 48
+# A source that takes so long to open holds work for every core.
+_LARGE_SOURCE_S = 2.0
 
 
 def default_workers() -> int:
@@ -22,19 +25,33 @@ def default_workers() -> int:
 
 
 class Pool:
-    """Up to `workers` processes, started as they are needed. With none, loops run in this process."""
+    """Up to `workers` processes, started as they are needed. With none, loops run in this process.
 
-    def __init__(self, workers: int, plugins: Plugins, timeout_s: float) -> None:
+    The first warms up while the source is opened, unless the caller has `started` one even sooner.
+    """
+
+    def __init__(self, workers: int, plugins: Plugins, timeout_s: float, started: Worker | None) -> None:
         # Another process can load only the plugins that are installed.
         self._size = 0 if plugins.extra else workers
         self._plugins, self._timeout_s = plugins, timeout_s
-        # The first one warms up while the source is read.
-        self._all = [Worker()] if self._size else []
+        self._all = [started or Worker()] if self._size else []
         self._idle = list(self._all)
         self._threads = ThreadPoolExecutor(max(self._size, 1))
+        self._starter = threading.Timer(_LARGE_SOURCE_S, self._start_all)
+        self._starter.start()
+
+    def _start_all(self) -> None:
+        while len(self._all) < self._size:
+            self._all.append(worker := Worker())
+            self._idle.insert(0, worker)
+
+    def _start_no_more(self) -> None:
+        self._starter.cancel()
+        self._starter.join()
 
     def map(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
         """The results, in the order in which they finish. What is already a result passes through."""
+        self._start_no_more()
         running: set[Future[Evaluated]] = set()
         for task in tasks:
             if isinstance(task, Evaluated):
@@ -62,6 +79,7 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._start_no_more()
         self._threads.shutdown(wait=False, cancel_futures=True)
         for worker in self._all:
             worker.close()

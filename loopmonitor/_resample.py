@@ -18,17 +18,9 @@ _MISSED_SCANS = 4
 _TURNS = 10
 
 
-def on_grid(samples: Samples, grid: Grid) -> bool:
-    """The usual case, a table with an even clock, where there is nothing to do."""
-    return len(samples) == grid.length and bool(
-        np.abs(samples.time - (grid.start_s + grid.step_s * np.arange(grid.length))).max(initial=0)
-        < 0.02 * grid.step_s
-    )
-
-
 def latest_sample(samples: Samples, grid: Grid) -> NDArray[np.intp]:
     """For each grid point the index of the sample in force, -1 before the first."""
-    if on_grid(samples, grid):
+    if grid.matches(samples.time):
         return np.arange(grid.length)
     # A jittery clock stamps a sample a little after its grid point.
     return np.searchsorted(grid.index(samples.time), np.arange(grid.length) + 0.3, "right") - 1
@@ -36,12 +28,14 @@ def latest_sample(samples: Samples, grid: Grid) -> NDArray[np.intp]:
 
 def held(samples: Samples, grid: Grid) -> Floats:
     """Each value until the next, however long that takes."""
+    if grid.matches(samples.time):
+        return samples.value.astype(float)
     return np.append(samples.value, np.nan)[latest_sample(samples, grid)]
 
 
 def setpoint(samples: Samples, grid: Grid) -> Floats:
     """Held, except that a compressed setpoint that a master loop keeps moving is interpolated."""
-    if on_grid(samples, grid) or len(samples) < max(200, grid.length / 50) or spacing(samples.time)[1]:
+    if grid.matches(samples.time) or len(samples) < max(200, grid.length / 50) or spacing(samples.time)[1]:
         return held(samples, grid)
     between = _Intervals(samples, grid, None)
     return between.fill(hold=between.silent | (between.moves > 5 * between.usual_move))
@@ -49,7 +43,7 @@ def setpoint(samples: Samples, grid: Grid) -> Floats:
 
 def measurement(samples: Samples, grid: Grid, witness: Samples | None, max_gap_s: float | None) -> Floats:
     """Interpolated, never across a gap. `witness` is another tag, which shows that the historian was up."""
-    if on_grid(samples, grid) or len(samples) == 0:
+    if grid.matches(samples.time) or len(samples) == 0:
         return held(samples, grid)
     between = _Intervals(samples, grid, max_gap_s)
     unchanged = np.full(len(samples), samples.stepped)
@@ -93,7 +87,7 @@ def output(
     samples: Samples, grid: Grid, manual: Mask | None, error: Floats | None, max_gap_s: float | None
 ) -> Floats:
     """Like a measurement, but OP has good reasons to rest: in manual, and on a limit."""
-    if on_grid(samples, grid) or not np.isfinite(samples.value).any():
+    if grid.matches(samples.time) or not np.isfinite(samples.value).any():
         return held(samples, grid)
     between = _Intervals(samples, grid, max_gap_s)
     if grid.length == 0 or (len(samples) < 30 and grid.length > 10 * len(samples)):

@@ -1,4 +1,4 @@
-"""States that no tag records, read from the signals: saturation, shutdown, manual, compression."""
+"""States that no tag records, read from the signals: saturation, shutdown and manual."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ def op_span(op: Floats, spec: LoopSpec) -> float | None:
     if spec.op_range:
         return spec.op_range[1] - spec.op_range[0]
     seen = op[np.isfinite(op)]
-    if not len(seen) or seen.min() < _PERCENT[0] or seen.max() > _PERCENT[1]:
+    if not len(seen) or (low := seen.min()) < _PERCENT[0] or (high := seen.max()) > _PERCENT[1]:
         return None
-    centred = seen.min() < 0 and abs(seen.mean()) < 0.3 * seen.std()
-    return 100.0 if (seen.max() > 5 and not centred) or not seen.any() else None
+    centred = low < 0 and abs(seen.mean()) < 0.3 * seen.std()
+    return 100.0 if (high > 5 and not centred) or low == high == 0 else None
 
 
 def saturated(op: Floats, pv: Floats, sp: Floats | None, spec: LoopSpec, span: float | None) -> Mask:
@@ -91,18 +91,20 @@ def _persists(error: Floats) -> bool:
     return len(error) > 0 and abs(np.median(error)) > error.std()
 
 
-def shut_down(pv: Floats, op: Floats, sp: Floats | None, spec: LoopSpec) -> Mask:
+def shut_down(pv: Floats, op: Floats, sp: Floats | None, spec: LoopSpec, span: float | None) -> Mask:
     """Where the valve is shut and PV is next to nothing, with nothing flowing or nothing asked for."""
-    span = op_span(op, spec)
+    shut = np.zeros(len(op), dtype=bool)
     closed = op <= (spec.op_range or (0.0,))[0] + 0.005 * span if span else op == 0
     if np.count_nonzero(closed) < _SHUT_SAMPLES or not np.isfinite(pv).any():
-        return np.zeros(len(op), dtype=bool)
+        return shut
     asked = np.abs(pv if sp is None else sp)
     nothing = 0.02 * np.nanpercentile(np.fmax(np.abs(pv), asked), 98)
     idle = (np.abs(pv) <= nothing) & ((asked <= nothing) | (spec.type == "flow"))
     if sp is not None and np.count_nonzero(closed & (sp == 0)) >= 0.98 * np.count_nonzero(np.isfinite(op)):
         idle = closed  # never started, so there is no running level to compare PV with
-    return _lasting(closed & idle, _SHUT_SAMPLES)
+    for part in true_runs(closed & idle, _SHUT_SAMPLES):
+        shut[part] = True
+    return shut
 
 
 def inferred_manual(pv: Floats, op: Floats, sp: Floats | None, on_limit: Mask) -> Mask:
@@ -149,45 +151,3 @@ def _is_stroked(change: Floats, moved: NDArray[np.intp], pv: Floats, sp: Floats 
     error = np.nan_to_num((np.nanmedian(pv) if sp is None else sp) - pv)
     since = np.add.reduceat(error, np.concatenate([[0], moved + 1]))[:-1]
     return all(abs(np.mean(direction * np.sign(bid))) < 0.7 for bid in (since, error[moved + 1]))
-
-
-def compression(signal: Floats) -> float:
-    """Samples for each corner of the trend: 1 for raw data, more where straight lines join kept points.
-
-    This is the compression factor of Thornhill, Choudhury and Shah (2004), with room for the rounding of
-    an export. Flat stretches do not count, since a valve or a coarse sensor makes them too.
-    """
-    slope = np.diff(signal[np.isfinite(signal)])
-    size, bend = np.abs(slope[1:]), np.abs(np.diff(slope))
-    moving = size > 0
-    if np.count_nonzero(moving) < 20:
-        return 1.0
-    bends = bend[moving & (bend > 1e-6 * np.max(size))]
-    # Rounding bends a straight line by a digit or two. Unless real corners stand well clear of that,
-    # the line is only as straight as any smooth signal looks to so few digits.
-    digit = bends.min(initial=np.inf)
-    corners = bends[bends > 2.5 * digit]
-    if len(corners) < 10 or np.count_nonzero(corners > 6 * digit) < 0.7 * len(corners):
-        return 1.0
-    return max(int(np.count_nonzero(moving)) / len(corners), 1.0)
-
-
-def holding(signal: Floats) -> float:
-    """Samples for each new value, where a dead band or a slow scan held the old one; otherwise 1."""
-    steps = np.abs(np.diff(signal))
-    at = np.flatnonzero(steps > 0)
-    if len(at) < 20 or len(at) > 0.6 * len(steps):
-        return 1.0
-    smallest, usual = np.percentile(steps[at], [5, 50])
-    holds = np.diff(at)
-    scanned = np.median(holds) > 1 and np.mean(np.abs(holds - np.median(holds)) <= 1) > 0.8
-    # A coarse sensor returns to the same few levels; a dead band lands anywhere.
-    banded = smallest > 0.4 * usual and len(np.unique(signal[at])) > 3 * np.ptp(signal[at]) / smallest
-    return float(np.minimum(holds, 10 * np.median(holds)).mean()) if scanned or banded else 1.0
-
-
-def _lasting(mask: Mask, samples: int) -> Mask:
-    kept = np.zeros(len(mask), dtype=bool)
-    for part in true_runs(mask, samples):
-        kept[part] = True
-    return kept

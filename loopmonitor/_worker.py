@@ -6,6 +6,7 @@ user's script again, it can be killed alone, and a Dask worker may start one.
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import pickle
@@ -15,6 +16,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from loopmonitor._plugins import Plugins, describe
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from loopmonitor._evaluate import Evaluated, Task
 
 # The loops are the parallel work; threads inside BLAS would only fight over the cores and vary the sums.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # glibc otherwise hands each array's pages back and faults them in again, which costs a tenth of the time.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _START_S = 300.0
@@ -57,12 +59,17 @@ class Worker:
     @staticmethod
     def _start() -> subprocess.Popen[bytes]:
         level = logging.getLogger("loopmonitor").getEffectiveLevel()
-        return subprocess.Popen(
+        start = partial(
+            subprocess.Popen,
             [sys.executable, "-c", _START, str(level), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_KEEP_MEMORY | os.environ | _ONE_THREAD,
+            env=_KEEP_MEMORY | os.environ | ONE_THREAD,
         )
+        # A loop's day then goes over in one write. Linux limits the size of a user's pipes.
+        with suppress(OSError):
+            return start(pipesize=2**20)
+        return start()
 
     def evaluate(self, task: Task, timeout_s: float) -> Evaluated:
         from loopmonitor._evaluate import failed
@@ -114,10 +121,14 @@ def serve(log_level: int) -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
 
+    # What imports make is never garbage, and searching it takes a tenth of their time.
+    gc.disable()
     from loopmonitor._evaluate import evaluate, failed
 
     plugins = Plugins()
     plugins.collect("register_loop_analyses")
+    gc.freeze()
+    gc.enable()
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         pickle.dump(True, answers)
         answers.flush()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,7 @@ from loopmonitor.cli._output import emit_json, progress_bar, say, show_table, wa
 
 if TYPE_CHECKING:
     from loopmonitor import Audit, LoopResult
+    from loopmonitor._worker import Worker
 
 # More would scroll the worst loops, which come first, out of the terminal.
 _MOST_ROWS = 100
@@ -53,6 +56,8 @@ def audit(
     **flags: Any,
 ) -> None:
     """Rank the loops in files, folders or a plant.toml, and write a report."""
+    started = _first_worker(wanted=flags["workers"] != 0 and not flags["scheduler"])
+
     from fnmatch import fnmatchcase
 
     from loopmonitor._api import write_report
@@ -70,6 +75,7 @@ def audit(
             select=lambda spec: not loops or any(p == spec.name or fnmatchcase(spec.name, p) for p in loops),
             charts=not no_report,
             progress=progress,
+            started=started,
         )
     if as_json:
         emit_json(result.to_json())
@@ -83,6 +89,15 @@ def audit(
         say(f"Report: {(out / 'index.html').absolute()}")
     if any(source.error for source in result.sources):
         raise SystemExit(1)
+
+
+def _first_worker(*, wanted: bool) -> Worker | None:
+    """Call before importing numpy: a worker takes as long over its imports, and both can do so at once."""
+    from loopmonitor._worker import ONE_THREAD, Worker
+
+    # With --workers 0 the sums are then the same to the last digit, too.
+    os.environ.update(ONE_THREAD)
+    return click.get_current_context().with_resource(closing(Worker())) if wanted else None
 
 
 def show_audit(audit: Audit) -> None:
