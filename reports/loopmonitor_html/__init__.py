@@ -15,6 +15,6 @@ __all__ = ["register_reporters"]
 @hookimpl
 def register_reporters() -> list[Reporter]:
     from loopmonitor import Reporter
-    from loopmonitor_html._pages import write_audit, write_document
+    from loopmonitor_html._pages import write_audit, write_document, write_summary
 
-    return [Reporter("html", write_audit, write_document=write_document)]
+    return [Reporter("summary", write_summary), Reporter("html", write_audit, write_document=write_document)]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jinja2.utils import htmlsafe_json_dumps
 from numpy.typing import ArrayLike
 
 from loopmonitor import Chart, Heatmap, LoopResult, Series, Span, diagnosis_title
@@ -26,10 +27,27 @@ _MOST_SHADES = 400
 def _packed(values: ArrayLike) -> dict[str, Any]:
     """Numbers as 32-bit floats, a third of their size as text. A base keeps the precision of times."""
     numbers = np.asarray(values, dtype=float).ravel()
-    finite = numbers[np.isfinite(numbers)]
-    base = float(finite[0]) if len(finite) and abs(finite[0]) > 10 * np.ptp(finite) else 0.0
+    known = np.isfinite(numbers)
+    finite = numbers if known.all() else numbers[known]
+    base = float(finite[0]) if len(finite) and abs(finite[0]) > 10 * (finite.max() - finite.min()) else 0.0
     with np.errstate(over="ignore"):
-        return {"base": base, "floats": base64.b64encode((numbers - base).astype("<f4").tobytes()).decode()}
+        return {"base": base, "floats": (numbers - base).astype("<f4").tobytes()}
+
+
+def chart_element(chart: dict[str, Any]) -> str:
+    """Safe HTML. The floats stand beside the JSON, which points to them: escaping them would be slow."""
+    floats = bytearray()
+    places: dict[bytes, tuple[int, int]] = {}
+
+    def place(run: bytes) -> tuple[int, int]:
+        if run not in places:
+            places[run] = len(floats), len(run) // 4
+            floats.extend(run)
+        return places[run]
+
+    text = htmlsafe_json_dumps(chart, default=place, allow_nan=False)
+    packed = base64.b64encode(floats).decode()
+    return f'<div class="chart" data-floats="{packed}"><script type="application/json">{text}</script></div>'
 
 
 def _series(series: Series) -> dict[str, Any]:

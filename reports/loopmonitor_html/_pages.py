@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
@@ -11,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from jinja2.utils import htmlsafe_json_dumps
 
 from loopmonitor import (
     Audit,
@@ -49,12 +47,12 @@ def _templates() -> Environment:
         "duration": format_duration,
         "number": format_number,
         "percent": lambda value: format_metric("_fraction", value),
-        "script": lambda value: htmlsafe_json_dumps(value, json.dumps, allow_nan=False),
         "band": _views.band,
         "evidence_rows": _views.evidence_rows,
         "numeric_columns": _views.numeric_columns,
         "trend_paths": _sparklines.trend_paths,
         "score_path": _sparklines.score_path,
+        "chart_element": _charts.chart_element,
         "chart_json": _charts.chart_json,
         "trend_json": _charts.trend_json,
         "download": _download_name,
@@ -92,13 +90,18 @@ def write_audit(audit: Audit, out: Path, history: History | None) -> list[Path]:
         written += _page(
             path, "group.html", group.panels, view=view, group=group, assets=inner, clock=view.clock
         )
-    style = (_STATIC / "report.css").read_text(encoding="utf-8")
-    plant = {"view": view, "assets": assets, "clock": view.clock}
-    written += _page(out / "summary.html", "plant.html", **plant, inline_style=style)
     # Last, so that it never links to a page that is not there yet.
-    written += _page(out / "index.html", "plant.html", audit.panels, **plant, inline_style=None)
+    plant = {"view": view, "assets": assets, "clock": view.clock, "inline_style": None}
+    written += _page(out / "index.html", "plant.html", audit.panels, **plant)
     _remove_stale(out, set(written))
     return written
+
+
+def write_summary(audit: Audit, out: Path, history: History | None) -> list[Path]:
+    """The plant's page as one file to forward."""
+    view = _views.PlantView(audit, history or History())
+    style = (_STATIC / "report.css").read_text(encoding="utf-8")
+    return _page(out / "summary.html", "plant.html", view=view, clock=view.clock, inline_style=style)
 
 
 def _loop_page(

@@ -19,10 +19,12 @@
   const text = (label) => String(label ?? "").replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
   const axisName = (row) => (row ? String(row + 1) : "");
 
-  function unpack(packed, length) {
-    if (packed.floats === undefined) return Array.from({ length }, (_, i) => packed.start + i * packed.step);
-    const bytes = Uint8Array.from(atob(packed.floats), (character) => character.charCodeAt(0));
-    return Array.from(new Float32Array(bytes.buffer), (value) => (Number.isFinite(value) ? value + packed.base : null));
+  // The chart's JSON, with the numbers of data-floats put where it points to them.
+  function read(element) {
+    const bytes = Uint8Array.from(atob(element.dataset.floats), (character) => character.charCodeAt(0));
+    const numbers = ({ base, floats: [offset, length] }) =>
+      Array.from(new Float32Array(bytes.buffer, offset, length), (value) => (Number.isFinite(value) ? value + base : null));
+    return JSON.parse(element.firstElementChild.textContent, (_, value) => (value?.floats ? numbers(value) : value));
   }
 
   // Dates go as text, because Plotly would show numbers in the reader's zone and not the plant's.
@@ -33,9 +35,10 @@
   }
 
   function line(series, colour, toX) {
-    const y = unpack(series.y);
+    const { y } = series;
+    const x = Array.isArray(series.x) ? series.x : y.map((_, i) => series.x.start + i * series.x.step);
     const trace = {
-      name: text(series.name), x: unpack(series.x, y.length).map(toX), y, yaxis: "y" + axisName(series.row),
+      name: text(series.name), x: x.map(toX), y, yaxis: "y" + axisName(series.row),
       mode: "lines", line: { color: colour, width: y.length > 1500 ? 1 : 1.6 },
     };
     if (series.style === "dashed") trace.line.dash = "dash";
@@ -59,7 +62,7 @@
   }
 
   function heatmap(map) {
-    const [x, y, flat] = [map.x, map.y, map.z].map((packed) => unpack(packed));
+    const { x, y, z: flat } = map;
     return {
       type: "heatmap", x, y, z: y.map((_, row) => flat.slice(row * x.length, (row + 1) * x.length)),
       zmin: map.range?.[0], zmax: map.range?.[1], hoverongaps: false, name: text(map.label),
@@ -78,7 +81,7 @@
   }
 
   function draw(element) {
-    const spec = JSON.parse(element.firstElementChild.textContent);
+    const spec = read(element);
     const toX = scale(spec.x);
     const count = spec.rows.length;
     const timed = ["date", "elapsed"].includes(spec.x.kind);
