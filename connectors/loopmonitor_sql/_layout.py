@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
 import sqlalchemy as sa
 
 from loopmonitor import InputError, Samples, TagInfo, Window
+from loopmonitor.exports import good_quality
 from loopmonitor_sql._catalogue import Catalogue, Table
 from loopmonitor_sql._clock import Clock, MixedSpelling, clock_for
 from loopmonitor_sql._database import Database
@@ -72,6 +74,19 @@ class Layout(ABC):
 
     def __init__(self, site: Site) -> None:
         self.site, self.database, self.settings = site, site.database, site.settings
+        self._unknown_codes: set[Any] = set()
+
+    def quality_role(self, table: Table, column: str) -> str | None:
+        """What a column that is named like a quality is read as. A `code` is only watched for a change."""
+        if self.settings.quality or self.settings.columns.quality:
+            return None if self.settings.quality == "ignore" else "quality"
+        try:
+            if good_quality(np.array(table.sample[column], object), None).any() or "qual" in column.lower():
+                return "quality"
+        except ValueError:
+            return "code"
+        self.site.warn(f"The column {column} of {table.name} is not used, so bad samples may pass as good.")
+        return None
 
     @abstractmethod
     def tags(self) -> list[TagInfo]: ...
@@ -120,6 +135,7 @@ class Layout(ABC):
             for codes in batches(unknown, self.settings.tags_per_query):
                 self.fetch_last(rows, codes, floor, ceiling)
             found |= {code: self._samples(rows, code) for code in unknown}
+        self._watch(rows.unknown_codes)
         if rows.misplaced:
             self.site.warn(
                 f"Rows around a change of the clocks in {self.clock.zone} were left out of "
@@ -132,6 +148,20 @@ class Layout(ABC):
             for code, tag in enumerate(tags)
             if rows.has(code) or self.knows(tag) or self.exists(tag, floor, high)
         }
+
+    def _watch(self, codes: set[Any]) -> None:
+        """As in a file: codes of no known scheme are harmless only while they are all the same."""
+        self._unknown_codes |= codes - {None, ""}
+        found = sorted(map(str, self._unknown_codes))
+        cause = f"holds quality codes ({', '.join(found[:4])}) of no known kind"
+        remedy = 'name the scheme, such as --quality opc_da (quality = "opc_da" in plant.toml), or "ignore"'
+        if len(found) > 1:
+            raise InputError(f"the table {cause}; {remedy}")
+        if found:
+            self.site.warn(
+                f"{self.database.label} {cause}. They have not changed, so every row was used. "
+                f"An audit will stop when they do, unless you {remedy}."
+            )
 
     def _samples(self, rows: Collector, code: int) -> Samples:
         return rows.samples(code, self.clock, stepped=self.settings.stepped)

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import sqlalchemy as sa
 
 from loopmonitor import TagInfo
-from loopmonitor.exports import good_quality
 from loopmonitor_sql._catalogue import Table
 from loopmonitor_sql._database import Chunk
 from loopmonitor_sql._layout import DAY_S, Layout, Site, untyped
@@ -69,24 +67,9 @@ class Long(Layout):
         table = self.site.catalogue.table(name, setting)
         found = roles(table, self.settings.columns)
         require(table, found, "columns", "tag", "time", "value")
-        if "quality" in found and not self._is_quality(table, found["quality"]):
-            del found["quality"]
+        if (column := found.pop("quality", None)) and (role := self.quality_role(table, column)):
+            found[role] = column
         return SampleTable(table, found)
-
-    def _is_quality(self, table: Table, column: str) -> bool:
-        if self.settings.quality or self.settings.columns.quality:
-            return self.settings.quality != "ignore"
-        try:
-            sample = np.array(table.sample[column], dtype=object)
-            if good_quality(sample, None).any() or "qual" in column.lower():
-                return True
-        except ValueError:
-            pass
-        self.site.warn(
-            f"The column {column} of {table.name} is not used, so bad samples may pass as good. "
-            'Its codes differ by vendor: name the scheme, such as quality = "opc_da", or else "ignore".'
-        )
-        return False
 
     @cached_property
     def directory(self) -> Directory | None:

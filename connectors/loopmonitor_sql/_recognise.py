@@ -98,7 +98,7 @@ def completed(settings: SqlSettings, catalogue: Catalogue) -> SqlSettings:
     elif layout == "long" and tag and not settings.tag_table:
         update |= _lookup_of(table, tag, settings, catalogue)
     heading = squash(roles(table, settings.columns).get("quality", ""))
-    if layout == "long" and not settings.quality and heading in _SCHEMES:
+    if layout in ("long", "wide") and not settings.quality and heading in _SCHEMES:
         update["quality"] = _SCHEMES[heading]
     return settings.model_copy(update=update)
 

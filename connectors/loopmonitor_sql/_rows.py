@@ -66,6 +66,8 @@ class Collector:
         self.rows = 0
         self.misplaced = 0
         """Rows whose local time could not be turned into UTC."""
+        self.unknown_codes: set[Any] = set()
+        """Qualities that no scheme explains."""
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self._states: dict[str, int] = {}
 
@@ -80,10 +82,11 @@ class Collector:
                 if other is not None:
                     state = np.full(len(value), -1, np.int32) if state is None else state
                     state[empty] = other
-        if "quality" in columns and (bad := _bad(columns["quality"], scheme)) is not None:
+        if "quality" in columns and (bad := bad_rows(columns["quality"], scheme)) is not None:
             value[bad] = np.nan
             if state is not None:
                 state[bad] = -1
+        self.unknown_codes.update(columns.get("code", ()))
         if "milliseconds" in columns:
             time = time + np.nan_to_num(np.array(columns["milliseconds"], dtype=float)) / 1000
         order = np.array(columns["order"], dtype=float) if "order" in columns else None
@@ -166,7 +169,7 @@ def _is_empty(value: Floats, state: Codes | None) -> NDArray[np.bool_]:
     return np.isnan(value) if state is None else np.isnan(value) & (state < 0)
 
 
-def _bad(qualities: Sequence[Any], scheme: QualityScheme | None) -> NDArray[np.bool_] | None:
+def bad_rows(qualities: Sequence[Any], scheme: QualityScheme | None) -> NDArray[np.bool_] | None:
     distinct = list(set(qualities))
     try:
         good = dict(zip(distinct, good_quality(np.array(distinct, dtype=object), scheme), strict=True))

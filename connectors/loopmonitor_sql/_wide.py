@@ -18,7 +18,7 @@ from loopmonitor_sql._database import Chunk
 from loopmonitor_sql._layout import Layout, Site, untyped
 from loopmonitor_sql._long import Directory
 from loopmonitor_sql._recognise import require, roles
-from loopmonitor_sql._rows import Block, Collector
+from loopmonitor_sql._rows import Block, Collector, bad_rows
 
 _SLACK = timedelta(milliseconds=2)
 
@@ -30,6 +30,7 @@ class _Tag:
     time: str
     value: str
     quality: str | None = None
+    """Its own, where each tag has one. A NULL is then a bad sample."""
 
 
 class Wide(Layout):
@@ -38,7 +39,10 @@ class Wide(Layout):
         self._table = table = site.catalogue.table(str(self.settings.table))
         given = {role: table.column(name, f"columns.{role}") for role, name in self.settings.columns if name}
         self._order = table.sql.c[given["order"]] if "order" in given else table.serial
-        self._milliseconds = given.get("milliseconds")
+        self._of_row: dict[str, str] = {}
+        """The columns that speak for a whole row, by role."""
+        if "milliseconds" in given:
+            self._of_row["milliseconds"] = given["milliseconds"]
         tags = _kepware_tags(table) if self.settings.layout == "kepware" else self._plain_tags(given)
         # Bare columns are one loop, named after the table as it would be after a file.
         prefix = f"{table.name}." if match("pv", tags) else ""
@@ -54,10 +58,18 @@ class Wide(Layout):
         table = self._table
         found = roles(table, self.settings.columns)
         require(table, found, "columns", "time")
-        quality = given.get("quality") or (found.get("quality") if self.settings.quality else None)
+        quality = found.get("quality", "")
+        # As in a file, a `Status` may be a pump's, and a `Quality` with decimals a product's.
+        is_tag = quality.lower() == "status" or any(
+            isinstance(v, float) and v % 1 for v in table.sample.get(quality, ())
+        )
+        if is_tag and not (self.settings.quality or "quality" in given):
+            quality = ""
+        if quality and (role := self.quality_role(table, quality)):
+            self._of_row[role] = quality
         taken = {found["time"], quality, *given.values(), getattr(table.serial, "name", None)}
         return {
-            name: _Tag(found["time"], name, quality)
+            name: _Tag(found["time"], name)
             for name, sample in table.sample.items()
             if name not in taken and not (sample and looks_like_time(sample[0]))
         }
@@ -103,8 +115,7 @@ class Wide(Layout):
         shared: dict[str, sa.ColumnElement[Any]] = {"time": self.time_of(sql.c[time])}
         if ordered and self._order is not None:
             shared["order"] = self._order
-        if self._milliseconds:
-            shared["milliseconds"] = sql.c[self._milliseconds]
+        shared |= {role: sql.c[name] for role, name in self._of_row.items()}
         names = list(
             dict.fromkeys(name for tag in tags.values() for name in (tag.value, tag.quality) if name)
         )
@@ -117,12 +128,14 @@ class Wide(Layout):
                 dict(zip(names, columns[len(shared) :], strict=True)),
             )
             times, blocks = self.clock.decode(common["time"]), []
+            bad = bad_rows(common.get("quality", ()), self.settings.quality)
             for code, tag in tags.items():
                 values = own[tag.value]
                 parts = common | {"value": values} | ({"quality": own[tag.quality]} if tag.quality else {})
                 block = into.block(np.full(len(times), code, np.int32), parts, times, self.settings.quality)
                 if not tag.quality and np.isnan(block.value).any():
-                    block = block.take(np.array([value is not None for value in values]))
+                    sampled = np.array([value is not None for value in values])
+                    block = block.take(sampled if bad is None else sampled | bad)
                 blocks.append(block)
             return blocks
 

@@ -109,14 +109,38 @@ def test_a_wrong_setting_is_named(db, keys, cause):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "good"), [("opc_da", [2]), ("wonderware", [0]), ("wincc", [1]), (None, [0, 1, 2])]
+    ("scheme", "good"), [("opc_da", [2]), ("wonderware", [0]), ("wincc", [1]), ("ignore", [0, 1, 2])]
 )
-def test_quality_codes_mean_what_the_scheme_says_and_are_never_guessed(db, scheme, good):
+def test_quality_codes_mean_what_the_scheme_says(db, scheme, good):
     rows = [("A", START_S + i, i, code) for i, code in enumerate((0, 1, 192))]
     db.add("history", rows, tag=TEXT, time=sa.Double, value=sa.Double, quality=sa.Integer)
     with connector_for("sql", url=db.url, quality=scheme) as connector:
         assert [v for v in connector.read(["A"], WINDOW)["A"].value if v == v] == good
-    assert ["is not used" in warning for warning in connector.warnings] == ([] if scheme else [True])
+    assert not connector.warnings
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_codes_of_no_known_scheme_are_a_warning_until_they_change(db, wide):
+    rows = [("A", START_S + 10 * i, i, code)[wide:] for i, code in enumerate((192, 192, 192, 0))]
+    columns = (
+        {"time": sa.Double, "A": sa.Double} if wide else {"tag": TEXT, "time": sa.Double, "v": sa.Double}
+    )
+    db.add("history", rows, **columns, quality=sa.Integer)
+    with connector_for("sql", url=db.url) as connector:
+        assert connector.read(["A"], Window(START_S, START_S + 25))["A"].value.tolist() == [0, 1, 2]
+        assert "every row was used" in connector.warnings[0]
+        with pytest.raises(InputError, match=r"quality codes \(0, 192\) of no known kind; name the scheme"):
+            connector.read(["A"], Window(START_S, START_S + 35))
+
+
+def test_a_wide_table_has_one_quality_for_the_row_and_null_for_no_sample(db):
+    cells = [(1.0, "Good"), (None, "Good"), (2.0, "Bad"), (None, "Bad"), (3.0, "Good")]
+    rows = [(START_S + i, *row) for i, row in enumerate(cells)]
+    db.add("history", rows, time=sa.Double, A=sa.Double, Quality=TEXT)
+    with connector_for("sql", url=db.url) as connector:
+        samples = connector.read(["A"], WINDOW)["A"]
+    assert (samples.time - START_S).tolist() == [0, 2, 3, 4]
+    assert [v if v == v else None for v in samples.value] == [1, None, None, 3]
 
 
 def test_a_heading_that_tells_the_maker_names_the_scheme(db):
