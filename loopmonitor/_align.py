@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopmonitor import _compression, _resample, _states
+from loopmonitor import _resample, _states
 from loopmonitor._cautions import TextInNumbers, UnknownMode
+from loopmonitor._compression import compression
 from loopmonitor._data import Floats, LoopData, Mask, Samples, Window, true_runs
 from loopmonitor._errors import InputError
 from loopmonitor._grid import Grid, make_grid, spacing
@@ -60,6 +61,8 @@ def align(
 
     extra = {role: _extra(role, raw[role], grid) for role in spec.extra if role in raw}
     op_span = _states.op_span(op, spec)
+    if op_span and not spec.op_range and good.any():
+        notes += _doubt_of_percent(np.fmin.reduce(op), np.fmax.reduce(op))
     saturated = _states.saturated(op, pv, sp, spec, op_span)
     running = extra["running"] != 0 if "running" in extra else ~_states.shut_down(pv, op, sp, spec, op_span)
     if modes is None:
@@ -84,8 +87,7 @@ def align(
         extra_states={role: raw[role].states for role in extra if _is_text(raw[role])},
         op_span=op_span,
         mode_recorded="mode" in raw and len(raw["mode"]) > 0,
-        pv_compression=_compression.of_measurement(pv, stored=len(raw["pv"])),
-        op_compression=_compression.by_corners(op),
+        pv_compression=compression(pv, stored=len(raw["pv"])),
         elapsed=raw["pv"].elapsed,
         notes=tuple(notes),
     )
@@ -140,6 +142,15 @@ def _with_lead_in(raw: dict[str, Samples]) -> dict[str, Samples]:
     }
 
 
+def _doubt_of_percent(low: float, high: float) -> list[str]:
+    if low == high or not (-0.5 <= low <= high <= 10.5 or 3.5 <= low <= high <= 20.5):
+        return []
+    return [
+        f"OP stays between {low:.3g} and {high:.3g}, and was taken as percent. "
+        "If it is in volts or mA, give --op-range (op_range in plant.toml)."
+    ]
+
+
 def _modes(spec: LoopSpec, samples: Samples, grid: Grid, notes: list[str]) -> tuple[Mask, Mask] | None:
     """Where the loop was in automatic, and where in manual. What is not known is neither."""
     if len(samples) == 0:
@@ -157,10 +168,12 @@ def _modes(spec: LoopSpec, samples: Samples, grid: Grid, notes: list[str]) -> tu
     auto, manual = (meanings == "auto").take(in_force), (meanings == "manual").take(in_force)
     neither = in_force[~(auto | manual)]
     if unknown := [repr(keys[i][:40]) for i in np.unique(neither[neither >= 0])]:
+        is_deltav = (spec.mode or "").upper().endswith("MODE.ACTUAL") and len(numbers) and not spec.modes
         notes.append(
             UnknownMode(
                 f"Unknown mode {listing(unknown, 6)} in {spec.mode}; that time was not taken as automatic. "
                 'Say what each value means with --modes "1=auto,0=manual", or `modes` in plant.toml.'
+                + (" For DeltaV's numbers, give --modes deltav." if is_deltav else "")
             )
         )
     if (unseen := np.count_nonzero(neither < 0) / max(grid.length, 1)) > 0.02:

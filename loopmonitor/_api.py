@@ -14,13 +14,13 @@ from loopmonitor._audit import run_audit
 from loopmonitor._config import Config, build_config, configure
 from loopmonitor._connector import Connector
 from loopmonitor._data import LoopData, Samples, TagInfo, Window
-from loopmonitor._errors import InputError, LoopMonitorError, ServiceError, nearest
+from loopmonitor._errors import InputError, LoopMonitorError, ServiceError, describe, nearest
 from loopmonitor._evaluate import Evaluated, Task
 from loopmonitor._extensions import Reporter
 from loopmonitor._history import History
 from loopmonitor._inventory import no_loop_error, read_batch, take_inventory, window_for
 from loopmonitor._panels import Document
-from loopmonitor._plugins import Plugins, describe
+from loopmonitor._plugins import Plugins
 from loopmonitor._results import Audit
 from loopmonitor._settings import SourceKeys
 from loopmonitor._text import listing
@@ -68,18 +68,18 @@ def read_loop(
     config = _configure(source, options, plugins or Plugins())
     window = parse_window(start, end, config.plant.timezone)
     names: list[str] = []
-    unpaired: list[str] = []
+    loose: list[str] = []
     for name in config.sources:
         with config.connect(name) as connector:
             inventory = take_inventory(config, connector)
             names += [spec.name for spec in inventory.loops]
-            unpaired += inventory.unpaired
+            loose += inventory.loose_tags
             chosen = [spec for spec in inventory.loops if loop in (None, spec.name)]
             if len(chosen) == 1 and (loop or len(config.sources) == 1):
                 [task] = read_batch(connector, [Task(chosen[0], window_for(connector, window))], [])
                 return _aligned(task, connector.warnings, config.label)
     if not names:
-        raise no_loop_error(config, unpaired)
+        raise no_loop_error(config, loose)
     if loop:
         raise InputError(f"{config.label}: no loop {loop!r}{nearest(loop, names)}")
     raise InputError(f"{config.label}: holds {len(names)} loops; choose one with --loop: {listing(names)}")
@@ -102,6 +102,11 @@ def write_report(
 ) -> list[Path]:
     """Have every reporter write into the folder `out`, and return the files. Raises `ServiceError`."""
     return _each_reporter(plugins, lambda reporter: reporter.write(audit, Path(out), history))
+
+
+def write_attachments(audit: Audit, out: Path, history: History, plugins: Plugins) -> list[Path]:
+    """As `write_report`, but only the files that a courier can attach."""
+    return _each_reporter(plugins, lambda r: r.write(audit, out, history) if r.attachable else ())
 
 
 def write_document(document: Document, out: str | Path, plugins: Plugins | None = None) -> list[Path]:

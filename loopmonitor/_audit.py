@@ -14,7 +14,7 @@ from loopmonitor._config import Config
 from loopmonitor._connector import Connector
 from loopmonitor._coverage import extent, with_short_records_marked
 from loopmonitor._data import Window
-from loopmonitor._errors import InputError
+from loopmonitor._errors import InputError, describe
 from loopmonitor._evaluate import Evaluated, Task, in_order
 from loopmonitor._extensions import Context
 from loopmonitor._inventory import (
@@ -27,7 +27,6 @@ from loopmonitor._inventory import (
     window_for,
 )
 from loopmonitor._json import to_datetime
-from loopmonitor._plugins import describe
 from loopmonitor._pool import Pool, default_workers
 from loopmonitor._results import Audit, Finding, SourceReport, unread
 from loopmonitor._score import ranked, scored
@@ -164,7 +163,7 @@ def _refuse_if_nothing_was_read(
     if errors and all(item.result.status == "error" for item in loops):
         raise type(errors[0])("; ".join(map(str, errors)))
     if not any(reading.inventory.loops for reading in readings):
-        raise no_loop_error(config, [tag for reading in readings for tag in reading.inventory.unpaired])
+        raise no_loop_error(config, [tag for reading in readings for tag in reading.inventory.loose_tags])
     if not loops:
         raise InputError(f"{config.label}: none of its loops matches the loops and areas asked for")
     if all(item.bad_input for item in loops):

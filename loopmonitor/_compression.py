@@ -7,12 +7,12 @@ import numpy as np
 from loopmonitor._data import Floats
 
 
-def of_measurement(signal: Floats, stored: int) -> float:
+def compression(signal: Floats, stored: int) -> float:
     """The most that its corners, its held values or the number of samples `stored` show."""
-    return max(by_corners(signal), _by_holds(signal), np.count_nonzero(np.isfinite(signal)) / max(stored, 1))
+    return max(_by_corners(signal), _by_holds(signal), np.count_nonzero(np.isfinite(signal)) / max(stored, 1))
 
 
-def by_corners(signal: Floats) -> float:
+def _by_corners(signal: Floats) -> float:
     """Samples for each corner of the trend: 1 for raw data, more where straight lines join kept points.
 
     This is the compression factor of Thornhill, Choudhury and Shah (2004), with room for the rounding of

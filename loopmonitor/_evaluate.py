@@ -13,10 +13,10 @@ from loopmonitor._align import align
 from loopmonitor._cautions import FailedAnalysis, UnknownMode
 from loopmonitor._config import tags_of
 from loopmonitor._data import LoopData, Samples, Span, Window
-from loopmonitor._errors import InputError
+from loopmonitor._errors import InputError, describe
 from loopmonitor._extensions import Context, LoopAnalysis
 from loopmonitor._json import plain
-from loopmonitor._plugins import Plugins, describe
+from loopmonitor._plugins import Plugins
 from loopmonitor._results import Deduction, LoopResult, Outcome
 from loopmonitor._score import scored
 from loopmonitor._settings import LoopSpec, Section

@@ -13,9 +13,8 @@ from loopmonitor._config import Config, tags_of
 from loopmonitor._connector import Connector, Source
 from loopmonitor._data import Samples, Window
 from loopmonitor._discovery import discover
-from loopmonitor._errors import InputError, LoopMonitorError, SourceError, nearest
+from loopmonitor._errors import InputError, LoopMonitorError, SourceError, describe, nearest
 from loopmonitor._evaluate import Evaluated, Task, failed
-from loopmonitor._plugins import describe
 from loopmonitor._secrets import scrub
 from loopmonitor._settings import LoopSpec
 from loopmonitor._text import listing
@@ -37,6 +36,11 @@ class Inventory:
     indicators: list[LoopSpec] = field(default_factory=list)
     unpaired: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def loose_tags(self) -> list[str]:
+        """All that are in no loop."""
+        return [*(spec.pv for spec in self.indicators), *self.unpaired]
 
 
 @dataclass
@@ -81,9 +85,8 @@ def take_inventory(config: Config, connector: Connector) -> Inventory:
     inventory = Inventory(listed)
     if wants_all or connector.bounded or not all(spec.pv for spec in listed):
         found = discover(connector.tags(), source.pattern)
-        common = {"source": source.name, "modes": source.modes} | (
-            {"type": source.type} if source.type else {}
-        )
+        given = {"type": source.type, "op_range": source.op_range}
+        common = {"source": source.name, "modes": source.modes} | {k: v for k, v in given.items() if v}
         by_name = {spec.name: spec.model_copy(update=common) for spec in found.loops}
         inventory.loops = [spec if spec.pv else _completed(spec, by_name) for spec in listed]
         inventory.warnings += [
@@ -118,10 +121,10 @@ def _completed(listed: LoopSpec, found: dict[str, LoopSpec]) -> LoopSpec:
     return found[listed.name].model_copy(update=given | {"extra": found[listed.name].extra | listed.extra})
 
 
-def no_loop_error(config: Config, unpaired: Sequence[str]) -> InputError:
-    tags = f"The tags are: {listing(unpaired, 30)}." if unpaired else "There are no tags."
+def no_loop_error(config: Config, tags: Sequence[str]) -> InputError:
+    found = f"The tags are: {listing(sorted(set(tags)), 30)}." if tags else "There are no tags."
     return InputError(
-        f"{config.label}: no loop found. {tags} A loop needs a PV and an OP with a common name, like "
+        f"{config.label}: no loop found. {found} A loop needs a PV and an OP with a common name, like "
         "FIC101.PV and FIC101.OP. Name the columns with --pv and --op, give a --pattern, or list the loops "
         "in plant.toml."
     )

@@ -19,7 +19,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from loopmonitor._plugins import Plugins, describe
+from loopmonitor._errors import describe
+from loopmonitor._plugins import Plugins
 
 if TYPE_CHECKING:
     from loopmonitor._evaluate import Evaluated, Task

@@ -198,7 +198,7 @@ class Timeline:
             )
             reading.warn(f"{cause}, so rows that share one were spread evenly over it.")
         if self.start_s <= self.end_s:
-            names = " and ".join(quote(column.name) for column in clock.columns)
+            names = " and ".join(quote(c.name) if c.name else "a column with no name" for c in clock.columns)
             local = f", local time in {zone}" if zone not in (None, "UTC") else ", taken as UTC"
             source = (names or "the row number times the sample time") + (
                 local if clock.kind == "wall" else ""

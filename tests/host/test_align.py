@@ -219,3 +219,12 @@ def test_a_silent_op_stands_still_if_the_pv_drifts_off(drift, good):
     pv = Samples(T, PV + drift * (T[1000] < T))
     loop = aligned(pv=pv, op=without(OP, slice(1000, None)), sp=Samples(T[:1], np.array([50.0])))
     assert loop.good.mean() == good
+
+
+@pytest.mark.parametrize(
+    ("level", "spec", "doubted"),
+    [(6, {}, True), (18, {}, True), (40, {}, False), (18, {"op_range": (4, 20)}, False)],
+)
+def test_an_op_that_may_be_in_volts_or_milliamps_is_remarked_on(level, spec, doubted):
+    loop = aligned(op=Samples(T, OP - 40 + level), spec=spec)
+    assert any("--op-range" in note for note in loop.notes) == doubted
