@@ -56,8 +56,15 @@ def evaluate_on_cluster(config: Config, readings: Sequence[Reading]) -> Iterator
                 for batch in reading.batches():
                     work = _Batch(audit_id, type(connector), source, batch, config.audit.loop_timeout_s, turn)
                     futures[client.submit(work.run, pure=False)] = reading, batch
+            answers = {}
             for future in _as_they_finish(client, set(futures), config):
-                yield from _collect(future, *futures.pop(future))
+                answers[future] = _collect(future, *futures[future])
+                yield from answers[future].results
+            # In the order of the batches, so that the report does not depend on which finished first.
+            for future, (reading, _) in futures.items():
+                reading.missing += answers[future].missing
+                reading.connector.notes += answers[future].notes
+                reading.connector.warnings += answers[future].warnings
         finally:
             with suppress(Exception):
                 client.run(_release, audit_id, on_error="ignore")
@@ -78,18 +85,18 @@ def _as_they_finish(client: Any, waiting: set[Any], config: Config) -> Iterator[
             yield from done
 
 
-def _collect(future: Any, reading: Reading, batch: Sequence[Task]) -> list[Evaluated]:
+def _collect(future: Any, reading: Reading, batch: Sequence[Task]) -> _Answer:
     try:
         answer = future.result()
     except Exception as error:
-        return [failed(task.spec, f"The cluster lost this loop: {scrub(describe(error))}") for task in batch]
+        reason = f"The cluster lost this loop: {scrub(describe(error))}"
+        return _Answer([failed(task.spec, reason) for task in batch])
+    finally:
+        future.release()
     if answer.error:
         reading.fail(answer.error)
-        return reading.lost(batch)
-    reading.missing += answer.missing
-    reading.connector.notes += answer.notes
-    reading.connector.warnings += answer.warnings
-    return answer.results
+        return _Answer(reading.lost(batch))
+    return answer
 
 
 # What a Dask worker's process keeps between the batches of one audit.

@@ -1,9 +1,12 @@
 import os
+import sqlite3
+from contextlib import closing
 
 import psutil
 import pytest
 
-from small_plant import install_module, write_plant
+from loopmonitor_sql._connector import SqlConnector
+from small_plant import install_module, plant_frame, write_plant
 
 TROUBLE = """
 import os, pathlib, signal, time
@@ -35,13 +38,28 @@ def trouble(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
 
 
+def local_cluster(**env):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        env=env,
+    )
+
+
 def test_results_are_identical_for_any_number_of_workers(cli, tmp_path):
     names = [f"FIC{i}" for i in range(60)]
     write_plant(tmp_path, names=names, cycling=names[::7])
     one, three = (cli("audit", "export.csv", "--no-report", "--json", "--workers", n).json for n in (1, 3))
     assert len(one["loops"]) == 60
     assert one == three
-    assert not [child for child in psutil.Process().children() if "_worker" in " ".join(child.cmdline())]
+    # Other tests' children may end at any moment; process_iter allows for that.
+    own = [p.info for p in psutil.process_iter(["ppid", "cmdline"]) if p.info["ppid"] == os.getpid()]
+    assert not [info for info in own if "loopmonitor._worker" in str(info["cmdline"])]
 
 
 def test_a_plugin_that_hangs_or_crashes_costs_one_loop(cli, tmp_path, trouble):
@@ -54,20 +72,30 @@ def test_a_plugin_that_hangs_or_crashes_costs_one_loop(cli, tmp_path, trouble):
 
 
 def test_a_cluster_gives_the_same_audit_though_a_worker_is_killed(cli, tmp_path, trouble):
-    from distributed import LocalCluster
-
     names = [*(f"FIC{i}" for i in range(40)), "KILLER", "CRASH"]
     write_plant(tmp_path, names=names, cycling=names[::7])
     command = ("audit", "export.csv", "--no-report", "--json")
     local = cli(*command).json
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        env={"UNDER_DASK": "1", "PYTHONPATH": os.fspath(tmp_path)},
-    ) as cluster:
+    with local_cluster(UNDER_DASK="1", PYTHONPATH=os.fspath(tmp_path)) as cluster:
         assert cli(*command, "--scheduler", cluster.scheduler_address).json == local
     assert (tmp_path / "killed").exists()
     assert [loop["name"] for loop in local["loops"] if loop["status"] != "ok"] == ["CRASH"]
+
+
+def test_a_clusters_workers_read_their_own_loops_from_a_database(cli, tmp_path, monkeypatch):
+    names = [f"FIC{i}" for i in range(34)]
+    rows = plant_frame(names, samples=300, cycling=names[::7]).stack().rename("value").reset_index()
+    with closing(sqlite3.connect(tmp_path / "history.db")) as db:
+        rows.rename(columns={"level_1": "tag"}).to_sql("history", db, index=False)
+    # The first batch is far slower than the second, and each lacks a tag.
+    loops = "".join(f'[loops.{name}]\nposition = "{name}.POS"\n' for name in names)
+    source = '[sources.db]\nconnector = "sql"\nurl = "sqlite:///history.db"\n'
+    (tmp_path / "plant.toml").write_text(source + loops, encoding="utf-8")
+    command = ("audit", "plant.toml", "--no-report", "--json")
+    local = cli(*command, "--workers", 1).json
+    assert [loop["status"] for loop in local["loops"]] == ["ok"] * 34
+    assert len(local["sources"][0]["missing_tags"]) == 34
+
+    monkeypatch.setattr(SqlConnector, "read", lambda *_: pytest.fail("the caller read samples"))
+    with local_cluster() as cluster:
+        assert cli(*command, "--scheduler", cluster.scheduler_address).json == local
