@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from valve_kernel import CHOUDHURY, HE, KANO, LOOP, lagged, run
 
-from loopmonitor.simulation import Valve, dead_band, drift, random_case, swinging_door
+from loopmonitor.simulation import Valve, drift, exception_filter, random_case, swinging_door
 
 SOUND, DEAD_BAND, STICTION = range(3)
 _OTHER_FAULTS = (
@@ -208,7 +208,7 @@ def _historian(draw, pv, op, sp):
         door, signals = draw.chance(0.65), []
         for x, scale in ((pv, size), (op, op_size)):
             if draw.chance(0.85):
-                kept = (swinging_door if door else dead_band)(x, scale * draw.size(0.04, 1))
+                kept = (swinging_door if door else exception_filter)(x, scale * draw.size(0.04, 1))
                 x = np.interp(index, index[kept], x[kept]) if door else x[np.maximum.accumulate(index * kept)]
             signals.append(x)
         pv, op = signals

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import loopmonitor
-from loopmonitor.simulation import FAULTS, dead_band, random_case, swinging_door
+from loopmonitor.simulation import FAULTS, exception_filter, random_case, swinging_door
 from loopmonitor.testing import analyse, make_loop
 
 FRICTION = {"stiction", "dead_band"}
@@ -50,7 +50,9 @@ def compressed(record):
     if int(1000 * record.op[-1]) % 2:  # either method, by chance
         kept = swinging_door(record.pv, deviation)
         return replace(record, pv=np.interp(index, index[kept], record.pv[kept]))
-    return replace(record, pv=record.pv[np.maximum.accumulate(index * dead_band(record.pv, deviation))])
+    return replace(
+        record, pv=record.pv[np.maximum.accumulate(index * exception_filter(record.pv, deviation))]
+    )
 
 
 def audited(seed, fault, historian=None):

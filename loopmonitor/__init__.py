@@ -21,8 +21,7 @@ if TYPE_CHECKING:
     from loopmonitor._files import atomic_write, safe_file_name
     from loopmonitor._history import History, LoopPoint, ScorePoint
     from loopmonitor._live import LiveLoop, LiveReading
-    from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table
-    from loopmonitor._panels import thin as thin_series
+    from loopmonitor._panels import Chart, Document, Heatmap, Panel, Series, Table, thin_series
     from loopmonitor._plugins import Plugins
     from loopmonitor._results import (
         Audit,
@@ -36,7 +35,7 @@ if TYPE_CHECKING:
     from loopmonitor._service._api import preview_digests, store_audit
     from loopmonitor._settings import LoopSpec, LowHigh, Section
     from loopmonitor._text import diagnosis_title, format_duration, format_metric, format_number
-    from loopmonitor._trend import Trend as LoopTrend
+    from loopmonitor._trend import LoopTrend
 
 _HOMES = {
     "_api": ("audit", "read_loop", "write_document", "write_report"),
@@ -127,22 +126,9 @@ __all__ = [
     "write_report",
 ]
 
-_FORMER = {
-    "runs": "_data.true_runs",
-    "thin": "_panels.thin",
-    "thin_series": "_panels.thin",
-    "Trend": "_trend.Trend",
-    "LoopTrend": "_trend.Trend",
-    "Reading": "_live.LiveReading",
-    **{n: f"_history.{n}" for n in ("Acknowledgement", "Change", "Fault", "LoopHistory")},
-}
-
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name in _FORMER:
-            module, _, own = _FORMER[name].partition(".")
-            return getattr(import_module(f"{__name__}.{module}"), own)
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

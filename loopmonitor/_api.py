@@ -98,7 +98,7 @@ def _aligned(task: Task | Evaluated, warnings: Sequence[str], label: str) -> Loo
 
 
 def write_report(
-    audit: Audit, out: str | Path, history: History | None = None, plugins: Plugins | None = None
+    audit: Audit, out: str | Path, *, history: History | None = None, plugins: Plugins | None = None
 ) -> list[Path]:
     """Have every reporter write into the folder `out`, and return the files. Raises `ServiceError`."""
     return _each_reporter(plugins, lambda reporter: reporter.write(audit, Path(out), history))
@@ -109,7 +109,7 @@ def write_attachments(audit: Audit, out: Path, history: History, plugins: Plugin
     return _each_reporter(plugins, lambda r: r.write(audit, out, history) if r.attachable else ())
 
 
-def write_document(document: Document, out: str | Path, plugins: Plugins | None = None) -> list[Path]:
+def write_document(document: Document, out: str | Path, *, plugins: Plugins | None = None) -> list[Path]:
     """Write the page of a command that is not an audit into the folder `out`."""
     return _each_reporter(
         plugins, lambda r: r.write_document(document, Path(out)) if r.write_document else ()

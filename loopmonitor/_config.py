@@ -66,7 +66,7 @@ class Config:
         return self._connectors[self.sources[source].connector](self.sources[source])
 
 
-def load_config(path: str | Path, plugins: Plugins | None = None) -> Config:
+def load_config(path: str | Path, *, plugins: Plugins | None = None) -> Config:
     """Read and validate a plant.toml. Raises `InputError`."""
     return configure([str(path)], {}, plugins or Plugins(), is_toml=True)
 

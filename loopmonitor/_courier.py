@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from loopmonitor._settings import Section
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Digest:
     """What one group of recipients is to be told about one period."""
 

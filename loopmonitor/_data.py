@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,6 +38,7 @@ class TagInfo:
     name: str
     description: str = ""
     units: str = ""
+    _: KW_ONLY
     path: str = ""
     """The name that loops are discovered by, where `name` is opaque (an OPC UA node id)."""
 
@@ -56,6 +57,7 @@ class Samples:
     value: Floats
     state: NDArray[np.int32] | None = None
     states: tuple[str, ...] = ()
+    _: KW_ONLY
     elapsed: bool = False
     stepped: bool = False
     """The source reports every change and marks its outages, so a value holds until the next."""
@@ -108,7 +110,7 @@ def true_runs(mask: Mask, min_length: int = 1) -> list[slice]:
     return [slice(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= min_length].tolist()]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LoopData:
     """A loop's signals on one even grid. Every array has the same length and is NaN where unknown."""
 
@@ -140,7 +142,6 @@ class LoopData:
     mode_recorded: bool = False
     pv_compression: float = 1.0
     """Grid samples for each one that the historian really kept. Above about 3, waveforms are spoilt."""
-    op_compression: float = 1.0
     elapsed: bool = False
     """The file had no calendar clock, so times count from its start."""
     notes: tuple[str, ...] = ()
@@ -187,6 +188,3 @@ class LoopData:
             first, last = (max(round((t - self.start_s) / self.step_s), 0) for t in span)
             inside[first:last] = True
         return inside
-
-
-runs = true_runs  # the former name

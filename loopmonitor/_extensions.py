@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 SectionT = TypeVar("SectionT", bound=Section)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
     """What an analysis is given besides the data."""
 
@@ -45,6 +45,7 @@ class LoopAnalysis:
 
     name: str
     run: Callable[[LoopData, Context], Outcome]
+    _: KW_ONLY
     needs: Sequence[str] = ()
     """Analyses that run before this one, and whose outcomes it reads."""
     metrics: Sequence[Metric] = ()
@@ -54,7 +55,7 @@ class LoopAnalysis:
     """Run on tags that are in no loop too. They have only `pv`."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PlantOutcome:
     """What an analysis found across the plant."""
 
@@ -78,5 +79,8 @@ class Reporter:
 
     name: str
     write: Callable[[Audit, Path, History | None], Sequence[Path]]
+    _: KW_ONLY
     write_document: Callable[[Document, Path], Sequence[Path]] | None = None
     """For the page of a command that is not an audit."""
+    attachable: bool = False
+    """Its files are few, and whole by themselves. Only such reporters write for a digest of some areas."""

@@ -99,7 +99,7 @@ class LoopHistory:
         return bool(self.faults) and all(fault.acknowledgement for fault in self.faults.values())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class History:
     """What the store knows of one job's audits, up to and including this one. Times are UTC."""
 
@@ -118,7 +118,3 @@ class History:
     def loop(self, name: str) -> LoopHistory:
         """The history of the loop of that name; empty if there is none."""
         return self.loops.get(name) or LoopHistory()
-
-
-Fault = StandingFault  # the former name
-Change = LoopChange  # the former name

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from loopmonitor._connector import Source
@@ -22,6 +22,7 @@ class LiveReading:
     op: float
     mode: float | str | None
     """As the control system gives it, so that it can be written back."""
+    _: KW_ONLY
     sp: float | None = None
 
 
@@ -58,6 +59,3 @@ class LiveLoop(ABC):
         modes = {**(self.source.modes or {}), **(self.loop.modes or {})}
         meaning = meaning_in_tag(mode_key(mode), self.loop.mode or "", modes)
         return None if meaning is None else meaning == "auto"
-
-
-Reading = LiveReading  # the former name

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,7 @@ class Series:
     """`area` fills the polygon that the points outline."""
     role: Literal["pv", "sp", "op", "model", "current", "suggested", "guide"] | None = None
     """Gives the series the colour that this thing has in every chart."""
+    _: KW_ONLY
     row: int = 0
     """Rows are stacked, and share the x axis."""
 
@@ -39,6 +40,7 @@ class Chart:
     x_label: str = ""
     y_labels: Sequence[str] = ()
     """One for each row."""
+    _: KW_ONLY
     x_scale: Literal["linear", "log", "time"] = "linear"
     """`time` takes the seconds of `LoopData.time`, and shows them on the plant's clock."""
     log_rows: Sequence[int] = ()
@@ -58,6 +60,7 @@ class Heatmap:
     x: ArrayLike
     y: ArrayLike
     z: ArrayLike
+    _: KW_ONLY
     x_label: str = ""
     y_label: str = ""
     z_label: str = ""
@@ -72,6 +75,7 @@ class Table:
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str | float | None]]
+    _: KW_ONLY
     download: str = ""
     """A short name; when given, the table is also offered as a CSV file."""
 
@@ -101,6 +105,7 @@ class Document:
     title: str
     summary: str
     panels: Sequence[Panel]
+    _: KW_ONLY
     timezone: str | None = None
     """The zone for `time` axes; None shows elapsed time."""
 
@@ -126,6 +131,3 @@ def thin_series(
         return xs, ys
     kept = peak_indexes(ys, -(-2 * len(ys) // points))
     return xs[kept], ys[kept]
-
-
-thin = thin_series  # the former name

@@ -9,7 +9,7 @@ from typing import Any
 import pluggy
 
 from loopmonitor import hookspecs
-from loopmonitor._errors import describe as describe
+from loopmonitor._errors import describe
 
 
 class Plugins:

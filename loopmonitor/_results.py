@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields
 from datetime import datetime
 from typing import Any, Literal
 
@@ -45,6 +45,7 @@ class Finding:
     action: str
     evidence: Mapping[str, Any] = field(default_factory=dict)
     """The numbers behind the verdict; they must fit JSON."""
+    _: KW_ONLY
     severity: float = 0.5
     """The share of the loop's score, 0 to 1, that the fault costs if it is real."""
     explains: Sequence[str] = ()
@@ -77,7 +78,7 @@ class Deduction:
     points: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     """What one analysis found in one loop."""
 
@@ -107,6 +108,7 @@ class LoopResult:
     """The verdict on one loop."""
 
     name: str
+    _: KW_ONLY
     type: str = "other"
     status: Literal["ok", "insufficient_data", "error"] = "ok"
     reason: str | None = None
@@ -166,6 +168,7 @@ class OscillationGroup:
 
     period_s: float
     loops: Sequence[str]
+    _: KW_ONLY
     summary: str = ""
     panels: Sequence[Panel] = ()
 
@@ -209,6 +212,7 @@ class Audit:
     end: datetime | None
     loops: Sequence[LoopResult]
     """Most in need of attention first."""
+    _: KW_ONLY
     oscillation_groups: Sequence[OscillationGroup] = ()
     warnings: Sequence[str] = ()
     sources: Sequence[SourceReport] = ()

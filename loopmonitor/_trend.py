@@ -68,6 +68,3 @@ def _merge_spans(spans: tuple[Span, ...]) -> tuple[Span, ...]:
     starts, ends = np.array(spans).T
     breaks = np.sort(np.argsort(ends[:-1] - starts[1:], kind="stable")[: _MAX_SPANS - 1])
     return tuple(map(Span, starts[np.r_[0, breaks + 1]].tolist(), ends[np.r_[breaks, -1]].tolist()))
-
-
-Trend = LoopTrend  # the former name

@@ -33,8 +33,8 @@ NAMES = {
         stable_gains tuning_json ultimate""",
     "loopmonitor.exports": """EXTENSIONS Export QualityScheme ReadOptions good_quality local_to_utc
         read_export read_frame read_table""",
-    "loopmonitor.simulation": """FAULTS LOOP_TYPES Case Loop Record Sensor Signal SteppedPlant Valve
-        dead_band drift moves random_case simulate simulate_plant sine steps swinging_door""",
+    "loopmonitor.simulation": """FAULTS Case Loop Record Sensor Signal SteppedPlant Valve
+        drift exception_filter moves random_case simulate simulate_plant sine steps swinging_door""",
     "loopmonitor.testing": "analyse make_loop",
     "loopmonitor.testing.connectors": "HISTORY PASSWORD START_S ConnectorContract Sample",
 }

@@ -10,13 +10,22 @@ from dataclasses import dataclass, field
 from loopmonitor._data import TagInfo
 from loopmonitor._discovery._kinds import instrument, loop_type
 from loopmonitor._discovery._plain import names_a_measurement, pair_by_words
-from loopmonitor._discovery._roles import ROLE_OF, assign_roles, split_prefix, split_suffix, squash
+from loopmonitor._discovery._roles import (
+    ROLE_OF,
+    assign_roles,
+    split_prefix,
+    split_suffix,
+    squash,
+    without_tail,
+)
 from loopmonitor._errors import InputError
 from loopmonitor._settings import LoopSpec, check_pattern
 
 _SIGNALS = ("pv", "op", "sp", "mode", "position")
 _SERVER = re.compile(r"^(?:\\\\[^\\]+\\|(?:::)?\[[^\]]*\](?=.)|ns=\d+;s=)")
 _PID_BLOCK = re.compile(r"(?i)(?<=.)[./]PID[A-Z]?\d*$")
+# Sites log the PV of the input block, and the rest from the controller's.
+_EXPERION_BLOCK = re.compile(r"(?i)(?<=.)\.(?:DACA?|PIDA?)$")
 _IO_BLOCK = re.compile(r"(?i)[^/]*\d[^/]*/A[IO]\d?$")
 _LONGEST_NAME = 500
 # A signal in volts has no such standard range.
@@ -65,6 +74,7 @@ def discover(tags: Sequence[TagInfo], pattern: str | None = None) -> Discovery:
         accept(_by_affix(free.values(), _splitter(pattern)))
     accept(group for group in _by_affix(free.values(), split_suffix) if _is_controller(group))
     accept(_by_affix(free.values(), split_prefix))
+    accept(group for group in _by_affix(free.values(), _split_loosely) if _is_controller(group))
     accept(_by_loop_number(list(free.values())))
     by_path = {_path(tag): tag for tag in free.values()}
     accept(
@@ -78,6 +88,7 @@ def discover(tags: Sequence[TagInfo], pattern: str | None = None) -> Discovery:
     groups = loops + lone
     specs = [_spec(group, name) for group, name in zip(groups, _names(groups), strict=True)]
     used = {tag.name for group in groups for tag in group.roles.values()}
+    split_suffix.cache_clear()
     return Discovery(specs[: len(loops)], specs[len(loops) :], [t for t in position if t not in used])
 
 
@@ -95,6 +106,12 @@ def _is_measurement(path: str) -> bool:
         return ROLE_OF[split[1]] == "pv"
     tag = instrument(path)
     return tag.role in ("pv", "controller") if tag else names_a_measurement(path)
+
+
+def _split_loosely(path: str) -> tuple[str, str] | None:
+    """For the tags that did not pair as they stand."""
+    split = split_suffix(without_tail(path))
+    return split and (_EXPERION_BLOCK.sub("", split[0]), split[1])
 
 
 def _splitter(pattern: str) -> Split:
@@ -127,6 +144,8 @@ def _by_affix(tags: Iterable[TagInfo], split: Split) -> list[_Group]:
             plain[_path(tag).casefold()] = tag
     groups = []
     for key, words in members.items():
+        if len(words) < 2:
+            continue
         chosen = assign_roles(words)
         group = _Group(paths[key], {role: words[word] for role, word in chosen.items()})
         if "pv" not in chosen and "sp" in chosen and key in plain:  # FIC101 beside FIC101.SP and FIC101.OP
@@ -149,7 +168,8 @@ def _by_loop_number(tags: list[TagInfo]) -> list[_Group]:
     found: dict[tuple[str, str, str], list[tuple[str, TagInfo]]] = defaultdict(list)
     names: dict[tuple[str, str, str], str] = {}
     for tag in tags:
-        path, word = split_suffix(_path(tag)) or (_path(tag), "")
+        bare = without_tail(_path(tag))
+        path, word = split_suffix(bare) or (bare, "")
         if not (device := instrument(path)):
             continue
         role = ROLE_OF.get(word, "pv" if device.role == "controller" else device.role)

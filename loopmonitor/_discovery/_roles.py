@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container
+from functools import lru_cache
 
 # Lower case with no separators. Where a loop has two words of one role, the earlier is taken.
 _WORDS = {
     "pv": "pv pvout pvin valpv processvalue processvariable meas measurement measuredvalue measured "
-    "actualvalue istwert controlledvariable actual input",
-    "sp": "spwrk wsp sp spout valsp sv setpoint spt setp stpt sollwert consigne target reference",
-    "op": "op out output co controlleroutput controloutput controlsignal pidoutput cv cveu valcv lmn mv "
-    "manipulatedvariable stellwert stellgrad stellgrösse stellgroesse",
+    "actualvalue istwert mesure medida misura controlledvariable actual input",
+    "sp": "spwrk wsp sp spout valsp sv setpoint spt setp stpt sollwert consigne consigna target reference",
+    "op": "op out output co controlleroutput controloutput controlsignal pidoutput cv cveu valcv "
+    "valcvout lmn mv manipulatedvariable stellwert stellgrad stellgrösse stellgroesse "
+    "ausgang sortie salida uscita",
     "mode": "modeactual mode controllermode controlmode modus automan automanual auto autact manact manual "
     "swm ma modetarget",
     "position": "position pos valveposition valvepos positionfeedback posfb readback rbk",
@@ -34,6 +36,13 @@ _MODE_FIELD = re.compile(r"(?i)mode(?:_blk)?[./_](actual|target)$")
 _FIELD = re.compile(r"[./\\|:]")
 _JOINT = re.compile(r"[ _-]+|(?<=[a-z0-9])(?=[A-Z])|(?<=[0-9])(?=[a-z])")
 _BRACKETED = re.compile(r"\s*[(\[](\w+)[)\]]$")
+_AVERAGED = re.compile(r"(?i)^(?:avg|average|mean)\((.+)\)$")
+_UNIT_BEHIND = re.compile(
+    r"(?i)(?:\s*%|\s+(?:[\w³]{1,4}/(?:h|hr|min|s|d)|°\s?[cf])"
+    r"|[ _](?:pct|percent|deg_?[cf]|[mk]?bar[ag]?|[km]pa|psi[ag]?|gpm|lpm"
+    r"|m3_?h|kg_?h|tph|(?-i:m[AV])|value|avg))$"
+)
+_OTHER_STATISTICS = frozenset({"minimum", "maximum", "std", "stddev", "deviation", "quality", "count"})
 _ROLE_FIRST = re.compile(r"(?i)(pv|sp|sv|op|mv|co|cv|mode|setpoint|output)(?:[ ._:-]+(.+)|(\d+))")
 
 
@@ -42,9 +51,11 @@ def squash(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
 
 
+# Each way of pairing asks again, and a site's historian has a hundred thousand tags.
+@lru_cache(maxsize=2**18)
 def split_suffix(name: str) -> tuple[str, str] | None:
     """What stands before a tag's role, and the role's word: `FIC-101/PID1/PV.CV` is (FIC-101/PID1, pv)."""
-    name = _BRACKETED.sub(r".\1", _WRAPPER.sub("", name.strip()))
+    name = _BRACKETED.sub(r".\1", _WRAPPER.sub("", _AVERAGED.sub(r"\1", name.strip())))
     if name.upper().endswith(".CV") and "/" in name:  # DeltaV's "current value" field
         inner = split_suffix(name[:-3])
         if inner and name[len(inner[0])] == "/":
@@ -58,6 +69,16 @@ def split_suffix(name: str) -> tuple[str, str] | None:
                 return None
             return name[: start + cut].rstrip(" ./\\|:_-"), word
     return None
+
+
+def without_tail(name: str) -> str:
+    """A heading less the unit or the remark behind its tag: `FV101 %`, `FIC101.PV - Average`."""
+    tag, _, remark = name.partition(" ")
+    words = re.split(r"[\W_]+", remark.lower())
+    split = split_suffix(tag) if remark else None
+    if split and tag[len(split[0])] == "." and (ABOUT_A_SIGNAL | _OTHER_STATISTICS).isdisjoint(words):
+        return tag
+    return _UNIT_BEHIND.sub("", name)
 
 
 def split_prefix(name: str) -> tuple[str, str] | None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from loopmonitor._api import write_report
+from loopmonitor._api import write_attachments
 from loopmonitor._courier import Courier, Digest
 from loopmonitor._errors import ServiceError, explain
 from loopmonitor._results import Audit
@@ -56,9 +56,7 @@ def compose(
         try:
             if not files:
                 scratch = Path(stack.enter_context(TemporaryDirectory(prefix="loopmonitor-")))
-                files = write_report(
-                    _without_charts(audit), scratch, history=history, plugins=job.config.plugins
-                )
+                files = write_attachments(audit, scratch, history, job.config.plugins)
         except (ServiceError, OSError) as error:
             _log.warning("%s: the digest goes without attachments: %s", job.name, error)
         try:
@@ -101,15 +99,4 @@ def _within(audit: Audit, areas: Collection[str]) -> Audit:
             for source in audit.sources
         ],
         panels=(),
-    )
-
-
-def _without_charts(audit: Audit) -> Audit:
-    """Only the spreadsheet and the summary are attached, so the loops' pages need cost no time."""
-    return replace(
-        audit,
-        loops=[
-            replace(loop, panels=(), findings=[replace(f, panels=()) for f in loop.findings])
-            for loop in audit.loops
-        ],
     )

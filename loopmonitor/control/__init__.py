@@ -9,10 +9,10 @@ from loopmonitor.control._categories import (
     models_from_ultimate,
     shape_category,
 )
-from loopmonitor.control._checked import checked_tuning
+from loopmonitor.control._checked import detune_until_safe
 from loopmonitor.control._controller import ControllerEstimate, estimate_controller
-from loopmonitor.control._designs import compensator
-from loopmonitor.control._forms import SYSTEMS, ControlSystem, Setting
+from loopmonitor.control._designs import imc_compensator
+from loopmonitor.control._forms import CONTROL_SYSTEMS, ControlSystem, TypedSetting
 from loopmonitor.control._fuzzy import TakagiSugeno
 from loopmonitor.control._iae import load_iae
 from loopmonitor.control._identify import Identification, identify
@@ -21,7 +21,7 @@ from loopmonitor.control._limit_cycle import (
     describing_function_gain,
     limit_cycle,
 )
-from loopmonitor.control._margins import Margins, Ultimate, bode, margins, tuning_json, ultimate
+from loopmonitor.control._margins import Margins, UltimatePoint, bode, margins, tuning_json, ultimate
 from loopmonitor.control._model import PID, Model
 from loopmonitor.control._plant_tests import CyclingTest, continuous_cycling, reaction_curve
 from loopmonitor.control._poles import (
@@ -37,11 +37,11 @@ from loopmonitor.control._reduce import half_rule
 from loopmonitor.control._relay import analyse_relay_test
 from loopmonitor.control._relay_cycles import RelayTestError
 from loopmonitor.control._relay_result import RelayTest
-from loopmonitor.control._robustness import robust_performance, robustness_map
-from loopmonitor.control._rules import RULES, TuningGoal, TuningRule
+from loopmonitor.control._robustness import robust_performance_region, robustness_map
+from loopmonitor.control._rules import TUNING_RULES, TuningGoal, TuningRule
 from loopmonitor.control._schedule import ModelSchedule
 from loopmonitor.control._shape import ShapeVerdict, shape_factor
-from loopmonitor.control._simulate import first_order_filter, simulate, simulate_loop  # noqa: F401
+from loopmonitor.control._simulate import simulate_loop, simulate_process
 from loopmonitor.control._uncertainty import LocalModel
 
 __all__ = [
@@ -98,13 +98,3 @@ __all__ = [
     "tuning_json",
     "ultimate",
 ]
-
-# The former names stay until every caller has moved.
-TUNING_RULES = RULES
-CONTROL_SYSTEMS = SYSTEMS
-TypedSetting = Setting
-UltimatePoint = Ultimate
-simulate_process = simulate
-imc_compensator = compensator
-detune_until_safe = checked_tuning
-robust_performance_region = robust_performance

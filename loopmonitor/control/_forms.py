@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -53,6 +53,7 @@ class ControlSystem:
 
     name: str
     title: str
+    _: KW_ONLY
     form: Literal["standard", "series", "parallel", "imc"] = "standard"
     proportional: Literal["gain", "band"] = "gain"
     integral_unit: Literal["ms", "s", "min", "repeats/s", "repeats/min"] = "s"
@@ -212,7 +213,3 @@ CONTROL_SYSTEMS = {
     )
 }
 """The four forms in engineering units and seconds, and presets for control systems, by name."""
-
-
-SYSTEMS = CONTROL_SYSTEMS  # the former name
-Setting = TypedSetting  # the former name

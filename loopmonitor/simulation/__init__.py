@@ -3,8 +3,8 @@
 Describe a `Loop` and `simulate` it, or draw a realistic one with a known fault from `random_case`.
 """
 
-from loopmonitor.simulation._cases import FAULTS, LOOP_TYPES, Case, random_case
-from loopmonitor.simulation._historian import dead_band, swinging_door
+from loopmonitor.simulation._cases import FAULTS, Case, random_case
+from loopmonitor.simulation._historian import exception_filter, swinging_door
 from loopmonitor.simulation._loops import Loop, Record, Sensor, Valve
 from loopmonitor.simulation._run import simulate, simulate_plant
 from loopmonitor.simulation._signals import Signal, drift, moves, sine, steps
@@ -12,7 +12,6 @@ from loopmonitor.simulation._stepped import SteppedPlant
 
 __all__ = [
     "FAULTS",
-    "LOOP_TYPES",
     "Case",
     "Loop",
     "Record",
@@ -20,8 +19,8 @@ __all__ = [
     "Signal",
     "SteppedPlant",
     "Valve",
-    "dead_band",
     "drift",
+    "exception_filter",
     "moves",
     "random_case",
     "simulate",
@@ -30,3 +29,5 @@ __all__ = [
     "steps",
     "swinging_door",
 ]
+
+dead_band = exception_filter  # the former name

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from loopmonitor.simulation._signals import Floats
 
 
-def dead_band(values: Floats, deviation: float) -> NDArray[np.bool_]:
+def exception_filter(values: Floats, deviation: float) -> NDArray[np.bool_]:
     """Which samples are kept when only a change of more than `deviation` is stored."""
     kept = np.zeros(len(values), dtype=bool)
     last = np.inf

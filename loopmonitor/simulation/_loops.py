@@ -1,7 +1,7 @@
 """What is simulated, and what comes out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -32,6 +32,7 @@ class Valve:
     band_pct: float = 0.0
     jump_pct: float = 0.0
     form: Literal["kano", "choudhury", "he"] = "kano"
+    _: KW_ONLY
     lag_s: float = 0.0
     rangeability: float = 1.0
     stuck_from_s: float = np.inf
@@ -50,6 +51,7 @@ class Sensor:
     """
 
     noise: float = 0.0
+    _: KW_ONLY
     noise_time_s: float = 0.0
     filter_s: float = 0.0
     quantum: float = 0.0
@@ -78,6 +80,7 @@ class Loop:
 
     model: Model
     pid: PID | None
+    _: KW_ONLY
     pv: float = 50.0
     op: float = 50.0
     span: float = 100.0

@@ -30,6 +30,13 @@ def analyse_part(loop: LoopData, part: slice, pid: PID | None = None) -> RelayTe
     )
 
 
+def json_of(test: RelayTest, loop: LoopData) -> dict[str, Any]:
+    """The test's JSON, with the dead band in percent of travel wherever OP's scale is known."""
+    if test.dead_band is None or loop.op_span is None:
+        return test.to_json()
+    return test.to_json() | {"dead_band_pct": test.dead_band * (100 / loop.op_span)}
+
+
 def relay_tests(loop: LoopData, context: Context) -> Outcome:
     """Find the relay tests in the history, analyse them, and keep them from the analyses that follow."""
     settings = context.settings(RelaySettings)
@@ -57,7 +64,10 @@ def relay_tests(loop: LoopData, context: Context) -> Outcome:
             notes[0] += f" It could not be analysed: {error}."
             continue
         entry |= {"ultimate_gain": test.ultimate.gain, "ultimate_period_s": test.ultimate.period_s}
-        shared = shared or {"test": test, "document": {"source": "test", **test.to_json(), "tests": listed}}
+        shared = shared or {
+            "test": test,
+            "document": {"source": "test", **json_of(test, loop), "tests": listed},
+        }
         if context.charts:
             panels.append(history_panel(test))
     band_pct = _dead_band_pct(loop, shared.get("test"), settings.min_band_pct)

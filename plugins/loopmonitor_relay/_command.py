@@ -45,6 +45,7 @@ def relay(
     controller, whose settings --kc and --ti give.
     """
     from loopmonitor import read_loop, write_document
+    from loopmonitor_relay._analyses import json_of
     from loopmonitor_relay._faceplate import Faceplate
     from loopmonitor_relay._pages import document_of
     from loopmonitor_relay._recording import analyse_recording
@@ -57,7 +58,7 @@ def relay(
     test = analyse_recording(file, loop, faceplate.read(kc, ti), signed=system.name == "standard")
     document = document_of(test, loop.name, faceplate)
     if as_json:
-        result = test.to_json()
+        result = json_of(test, loop)
         for key, pid in (("current", test.current), ("tuning", test.tuning)):
             if pid:
                 result[key]["typed"] = faceplate.to_json(pid)

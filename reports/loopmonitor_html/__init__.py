@@ -17,4 +17,7 @@ def register_reporters() -> list[Reporter]:
     from loopmonitor import Reporter
     from loopmonitor_html._pages import write_audit, write_document, write_summary
 
-    return [Reporter("summary", write_summary), Reporter("html", write_audit, write_document=write_document)]
+    return [
+        Reporter("summary", write_summary, attachable=True),
+        Reporter("html", write_audit, write_document=write_document),
+    ]

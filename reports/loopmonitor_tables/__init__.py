@@ -18,4 +18,8 @@ def register_reporters() -> list[Reporter]:
     from loopmonitor_tables._write import write_csv, write_json, write_xlsx
 
     # Three reporters, so that a workbook left open in Excel does not cost the other files.
-    return [Reporter("json", write_json), Reporter("csv", write_csv), Reporter("xlsx", write_xlsx)]
+    return [
+        Reporter("json", write_json, attachable=True),
+        Reporter("csv", write_csv, attachable=True),
+        Reporter("xlsx", write_xlsx, attachable=True),
+    ]

@@ -7,12 +7,11 @@ import pytest
 from loopmonitor.control import PID, Model, margins
 from loopmonitor.simulation import (
     FAULTS,
-    LOOP_TYPES,
     Loop,
     Sensor,
     Valve,
-    dead_band,
     drift,
+    exception_filter,
     moves,
     random_case,
     simulate,
@@ -148,7 +147,7 @@ def test_setpoint_steps_have_the_size_and_spacing_asked_for():
 def test_compression_stays_within_its_deviation():
     values = np.cumsum(np.random.default_rng(0).standard_normal(3000))
     index = np.arange(len(values))
-    door, band = swinging_door(values, 2.0), dead_band(values, 2.0)
+    door, band = swinging_door(values, 2.0), exception_filter(values, 2.0)
     assert max(door.mean(), band.mean()) < 0.25
     assert np.abs(np.interp(index, index[door], values[door]) - values).max() <= 2.0
     assert np.abs(values[np.maximum.accumulate(index * band)] - values).max() <= 2.0
@@ -167,7 +166,7 @@ def test_random_cases_have_the_margins_they_claim(fault, low, high):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_every_fault_can_be_simulated_on_every_type(fault):
-    for loop_type in LOOP_TYPES:
+    for loop_type in ("flow", "pressure", "level", "temperature", "quality"):
         case = random_case(1, fault, loop_type, setpoint_steps=True, duration_s=7200)
         frame = case.simulate().to_frame(case.name)
         assert len(frame) == 7200 / case.sample_time_s

@@ -85,3 +85,11 @@ def test_settings_are_read_and_shown_as_the_control_system_takes_them(cli, tmp_p
     assert (band["label"], band["value"]) == ("PB", pytest.approx(100 / (2.5 * -result["tuning"]["kc"])))
     assert f"In CENTUM, type PB {band['value']:.4g} %" in cli("relay", path, *flags).stdout
     assert "needs --pv-range" in cli("relay", path, "--system", "centum", status=2).stderr
+
+
+def test_the_dead_band_is_in_percent_whatever_the_units_of_op(cli, tmp_path):
+    test = standard(Model(1, [20], 1), heights=(4, 7), dead_band=5, cycles=8, samples=40, op0=50)
+    path = Recording(test.t, test.pv, 4 + 0.16 * test.op, test.sp).save(tmp_path / "milliamps.csv")
+    assert cli("relay", path, "--op-range", "4,20", "--json").json["dead_band_pct"] == pytest.approx(
+        5, abs=0.2
+    )

@@ -45,7 +45,7 @@ def test_a_step_in_the_very_first_rows(cli):
     ids=["from limit to limit", "fifty rows", "never still"],
 )
 def test_open_loop_is_recognised_without_a_mode(cli, op):
-    pv = control.simulate(PLANT, op - op[0], 5.0) + np.random.default_rng(1).normal(0, 0.005, len(op))
+    pv = control.simulate_process(PLANT, op - op[0], 5.0) + np.random.default_rng(1).normal(0, 0.005, len(op))
     model = cli("identify", write(t=5 * np.arange(len(op)), pv=pv, op=op), "--json").json["model"]
     assert (model["gain"], model["lags_s"][0], model["dead_time_s"]) == pytest.approx((2, 50, 10), rel=0.1)
 

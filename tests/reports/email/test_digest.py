@@ -17,7 +17,14 @@ TREND = LoopTrend(MONDAY.timestamp(), 10.0, {"pv": WAVE, "sp": 0 * WAVE, "op": 5
 
 
 def mail(*loops, settings=None, warnings=(), **fields):
-    digest = Digest("abc123", "daily", "North site", "Europe/Berlin", MONDAY, ["controls@example.com"])
+    digest = Digest(
+        key="abc123",
+        job="daily",
+        plant="North site",
+        timezone="Europe/Berlin",
+        due=MONDAY,
+        recipients=["controls@example.com"],
+    )
     digest = replace(digest, audit=audit_of(0, *loops, warnings=warnings), **fields)
     table = {"from": "Überwachung, Nord <lm@example.com>"} | (settings or {})
     return compose(digest, EmailSettings.model_validate(table))
