@@ -25,6 +25,8 @@ _MOST_DERIVATIVE = 0.25
 _CALM_PEAK = 1.3
 #: A model with no ultimate gain allows any gain, so this share of its shortest lag is taken as dead time.
 _ASSUMED_DELAY = 0.05
+#: An Ms that is 10 % higher must take at least 0.5 % off the error.
+_FOR_ROBUSTNESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -228,13 +230,15 @@ class _Curves:
         problem = self.problem
         gain = self.gains(ti, td)
         loop = gain[:, None] * self.nominal * problem.shape(ti[:, None], td[:, None], self.s)
-        size = np.abs(loop)
+        size, distance = np.abs(loop), np.abs(1 + loop)
         signed = ti / gain
         if not problem.models[0].unstable_lag_s:
             capped = gain >= 0.999 * np.minimum(*problem.caps(ti, td))
-            signed[capped & ((size / np.abs(1 + loop)).max(axis=1) > _CALM_PEAK)] = np.inf
+            signed[capped & ((size / distance).max(axis=1) > _CALM_PEAK)] = np.inf
+        # Under a cap on integral action many settings tie. Ms picks among them, and not rounding.
+        fragility = distance.min(axis=1) ** -_FOR_ROBUSTNESS
         # The signed integral is a lower bound on the IAE.
-        best = np.argsort(signed)[:14]
+        best = np.argsort(signed * fragility)[:14]
         best = best[np.isfinite(signed[best]) & (signed[best] <= 2.5 * signed.min())]
         cost = np.full(ti.size, np.inf)
         if best.size:
@@ -246,7 +250,7 @@ class _Curves:
                 HORIZON / crossover,
                 256,
             )
-            cost[best] = signed[best] + 2 * excess
+            cost[best] = (signed[best] + 2 * excess) * fragility[best]
         return cost
 
 

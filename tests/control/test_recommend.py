@@ -174,3 +174,10 @@ def test_the_robustness_map_agrees_with_margins(name):
     exact = margins(replace(model, dead_time_s=delays[1]), pid)
     assert found.gain_margin[2, 1] == pytest.approx(exact.gain_margin, rel=0.02)
     assert found.phase_margin_deg[2, 1] == pytest.approx(exact.phase_margin_deg, abs=0.5)
+
+
+def test_a_tie_between_settings_is_not_settled_by_rounding():
+    models = [Model(0.3 * (1 + 1e-7 * i), [25], 4) for i in range(8)]
+    found = [recommend(model, current=PID(3.3, 150)) for model in models]
+    assert found[0].limited_by == "step"
+    assert len({each.pid for each in found}) == 1
