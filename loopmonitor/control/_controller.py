@@ -315,7 +315,7 @@ def _likeliest_change(record: _Record, action: Floats, scale: int) -> int | None
     rows[:, large] *= most / size[large]
     width = max(count // 400, 1)
     blocks = rows[:, : count // width * width].reshape(3, -1, width).transpose(1, 0, 2)
-    sums = np.cumsum(blocks @ blocks.transpose(0, 2, 1), axis=0)
+    sums = np.vecdot(blocks[:, :, None], blocks[:, None]).cumsum(axis=0)
 
     def left(g: Floats) -> Floats:
         a, b, c, p, q = g[..., 0, 0], g[..., 0, 1], g[..., 1, 1], g[..., 0, 2], g[..., 1, 2]

@@ -8,7 +8,7 @@ and cycles count for little. See Söderström and Stoica, Instrumental Variable 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,17 +75,19 @@ class Moments:
     ) -> None:
         self.rows = np.array([s.stop - s.start for s in stretches])
         self.weights = np.ones(len(stretches))
-        self._blocks = _blocks(signals, stretches, edges, whitener, others)
-        self._lags = len(edges)
-        self._causes = len(others) + 2
+        self._lags, self._causes = len(edges), len(others) + 2
+        self._series: list[NDArray[np.float32]] = []
+        each = []
+        for s, block in zip(stretches, _blocks(signals, stretches, edges, whitener, others), strict=True):
+            # In manual, OP is its own instrument. That leaves the fit as least squares would have it.
+            each.append(block[: -1 - len(edges) * s.closed] @ block.T)
+            self._series.append(block[-1 - len(edges) :].astype(np.float32))
         first_noise = float(signals[0] @ signals[0]) / signals.shape[1]
         closed = np.array([s.closed for s in stretches])
         #: Stretches in automatic and in manual have different instruments, so each kind is a stack.
         self._kinds: list[tuple[NDArray[np.intp], Floats]] = []
         for kind in filter(len, (np.flatnonzero(closed), np.flatnonzero(~closed))):
-            # In manual, OP is its own instrument. That leaves the fit as least squares would have it.
-            last = -1 - len(edges) if closed[kind[0]] else -1
-            products = np.array([self._blocks[i][:last] @ self._blocks[i].T for i in kind])
+            products = np.array([each[i] for i in kind])
             products[:, 0, 0] += 1 / max(first_noise, 1e-300)
             for other in range(1, self._causes - 1):  # One that has died away must explain nothing.
                 products[:, other, other] += 1e-6 * products[:, other, other].max()
@@ -94,8 +96,8 @@ class Moments:
     def residuals(self, pulse: Floats, drift: bool) -> Floats:
         """Each stretch's mean squared error of prediction, in units of the whitener's noise."""
         row = np.append(-pulse, 1.0)
-        errors = (row @ block[-len(row) :] for block in self._blocks)
-        squares = np.array([error @ error for error in errors])
+        errors = map(row.astype(np.float32).dot, self._series)
+        squares = np.array([error @ error for error in errors], dtype=float)
         for kind, products in self._kinds:
             explained = products[:, : self._causes - 1 + drift, -len(row) :] @ row
             squares[kind] -= np.vecdot(explained, explained)
@@ -128,7 +130,7 @@ def _blocks(
     edges: NDArray[np.intp],
     whitener: Floats,
     others: Sequence[Floats],
-) -> list[Floats]:
+) -> Iterator[Floats]:
     """Each stretch's whitened series, a row each.
 
     First come the other causes of PV: the noise on the first sample, ``others``, and a steady drift.
@@ -149,7 +151,6 @@ def _blocks(
     first_sample = np.concatenate([[0.0], whitener, np.zeros(longest + 1)])
     drift = first_sample[1:].cumsum()
     first_sp = len(others) + 2
-    blocks = []
     for s, start in zip(stretches, starts, strict=True):
         part, since = slice(start, start + s.stop - s.start), min(s.start - s.known[0], len(whitener) + 1)
         first_op = first_sp + (len(few) - 1) * s.closed
@@ -164,8 +165,7 @@ def _blocks(
         np.subtract(lagged[:-1], lagged[1:], out=block[first_op:-2])
         block[-2] = lagged[-1]
         block[-1] = filtered[0, part]
-        blocks.append(block)
-    return blocks
+        yield block
 
 
 def _felt(signals: Floats, stretches: Sequence[Stretch], memory: int) -> tuple[Floats, list[int]]:

@@ -69,7 +69,7 @@ def through_valve_curve(loop: LoopData, shared: Mapping[str, Any]) -> Mapping[st
 
 def _is_long(op: Floats, part: slice, least: float) -> bool:
     before, after = op[max(part.start - 20, 0) : part.start], op[(part.start + part.stop) // 2 : part.stop]
-    return bool(before.size) and abs(after.mean() - before.mean()) > 1.5 * least
+    return bool(before.size) and abs(after.sum() / after.size - before.sum() / before.size) > 1.5 * least
 
 
 def _log_gains(models: Sequence[Model], loop: LoopData) -> Floats:

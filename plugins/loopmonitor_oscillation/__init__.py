@@ -9,6 +9,8 @@ from loopmonitor import hookimpl
 if TYPE_CHECKING:
     from loopmonitor import LoopAnalysis, PlantAnalysis, Section
 
+__all__ = ["register_loop_analyses", "register_plant_analyses", "register_sections"]
+
 
 @hookimpl
 def register_loop_analyses() -> list[LoopAnalysis]:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from loopmonitor import LoopAnalysis, Section
     from loopmonitor.control import TuningRule
 
+__all__ = ["register_commands", "register_loop_analyses", "register_sections", "register_tuning_rules"]
+
 
 @hookimpl
 def register_loop_analyses() -> list[LoopAnalysis]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from loopmonitor.cli import emit_json, file_options, json_option, say, show_document, warn
+from loopmonitor.cli import emit_json, file_options, json_option, say, show_document, system_options, warn
 
 if TYPE_CHECKING:
     from loopmonitor import Plugins
@@ -32,8 +32,7 @@ if TYPE_CHECKING:
 @click.option("--td", type=float, help="Today's derivative time, likewise.")
 @click.option("--ms", type=float, help="Limit on Ms: 1.4 is gentle, 2 tight.  [default: 1.6]")
 @click.option("--controller", type=click.Choice(["auto", "pi", "pid"]), help="The terms to suggest.")
-@click.option("--system", metavar="NAME", help="standard, series, parallel, imc, or a preset such as deltav.")
-@click.option("--pv-range", metavar="LOW,HIGH", help="For a gain in percent of span.")
+@system_options
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), help="Write a page with charts here."
 )

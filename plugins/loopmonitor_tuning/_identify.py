@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -119,10 +118,11 @@ def identify_file(file: Path, flags: Mapping[str, Any], plugins: Plugins) -> Ide
     options = dict(flags)
     test, pv_range = options.pop("test"), options.pop("pv_range")
     settings = IdentificationSettings.model_validate({"integrating": options.pop("integrating")})
+    options["system"] = options["system"].name
     tuning = _tuning_settings({key: options.pop(key) for key in _TUNING_FLAGS})
     loop = read_loop(file, plugins=plugins, **options)
     if pv_range:
-        loop = replace(loop, spec=loop.spec.model_copy(update={"pv_range": _range(pv_range)}))
+        loop = replace(loop, spec=loop.spec.model_copy(update={"pv_range": pv_range}))
     try:
         configured_pid(tuning, Facts.of(loop), 1.0)
     except ValueError as error:
@@ -166,16 +166,6 @@ def _tuning_settings(flags: Mapping[str, Any]) -> TuningSettings:
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"--{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}") from None
-
-
-def _range(text: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.split(","))
-    except ValueError:
-        low = high = math.nan
-    if not 0 < high - low < math.inf:
-        raise InputError("--pv-range: give the low end and then the high end, as in 0,100")
-    return low, high
 
 
 def _check(loop: LoopData, plugins: Plugins) -> dict[str, Outcome]:

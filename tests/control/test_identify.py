@@ -212,3 +212,28 @@ def test_a_historians_fault_code_is_ignored():
     pv = record.pv.copy()
     pv[520] = -9999
     assert identify(pv, record.op, 2.0, sp=record.sp).model.gain == pytest.approx(2, rel=0.06)
+
+
+def test_the_prediction_is_neither_early_nor_late_in_a_coarse_record():
+    loop = Loop(Model(2, [8], 4), PID(0.4, 7), sensor=Sensor(noise=0.01), setpoint=steps(3, 6, 1000))
+    record = simulation.simulate(loop, 16_000, 5.0, seed=0)
+    predicted = closed(loop, 5.0).predicted
+    samples = np.arange(len(predicted))
+    misses = {
+        shift: np.std(record.pv - np.interp(samples + shift, samples, predicted))
+        for shift in (-0.25, 0, 0.25)
+    }
+    assert min(misses, key=misses.get) == 0
+
+
+def test_the_prediction_of_a_thinned_record_is_at_the_full_rate():
+    op = 5.0 * (np.arange(9000) >= 1000)
+    model = Model(2, [600], 150)
+    assert opened(model, op).predicted == pytest.approx(simulate_process(model, op, 1.0), abs=0.1)
+
+
+def test_quiet_days_between_the_tests_change_nothing():
+    tank, pulse = Model(0.004, [], 12, integrating=True), 5.0 * (abs(TIME - 250) < 150)
+    found = opened(tank, np.concatenate([pulse, np.zeros(100_000), -pulse]), noise=0.002).model
+    assert found.integrating
+    assert (found.gain, total_s(found)) == pytest.approx((0.004, 12), rel=0.05)

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from loopmonitor.control import PID, Model, simulate_loop, simulate_process
-from loopmonitor.control._simulate import first_order_filter
+from loopmonitor.control._simulate import convolve, first_order_filter
 from relay_rig import polynomials
 
 MODELS = [
@@ -20,6 +20,19 @@ MODELS = [
 def test_first_order_filter_is_the_recursion():
     x = np.random.default_rng(0).normal(size=50)
     assert first_order_filter(x, 0.9, 3) == pytest.approx(signal.lfilter([1], [1, -0.9], x, zi=[2.7])[0])
+
+
+@pytest.mark.parametrize("pole", [0.0, -0.5, 0.94, 1.0, 1.0001])
+def test_a_long_first_order_filter(pole):
+    x = np.random.default_rng(0).normal(size=30_001)
+    expected = signal.lfilter([1], [1, -pole], x, zi=[3 * pole])[0]
+    assert np.allclose(first_order_filter(x, pole, 3), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("length", "taps"), [(1, 1), (40, 90), (5000, 7), (5000, 256), (2048, 2048)])
+def test_convolution_of_several_signals(length, taps):
+    x, pulse = (np.random.default_rng(0).normal(size=size) for size in ((2, length), taps))
+    assert np.allclose(convolve(x, pulse), signal.lfilter(pulse, [1], x))
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)

@@ -155,3 +155,11 @@ def test_no_flow_through_a_shut_valve_is_not_frozen():
 
 def test_a_pv_that_never_moves_is_frozen():
     assert codes(kpi(make_loop(**lively(pv=np.full(N, 48.0))))) == ["frozen_sensor"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "step_s", "told"), [("flow", 60, True), ("flow", 5, False), ("level", 60, False)]
+)
+def test_coarse_samples_of_a_quick_loop_get_a_note(kind, step_s, told):
+    notes = kpi(make_loop(**lively(), step_s=step_s, type=kind)).notes
+    assert any("shows as a slower one" in note for note in notes) == told
