@@ -1,6 +1,6 @@
 """Speed and memory of a whole audit, as ratios within one run. Needs the `test` extra.
 
-python benchmarks/speed.py [--loops 1000] [--keep DIR] [audit] [growth] [start] [page]
+python benchmarks/speed.py [--loops 1000] [--keep DIR] [audit] [growth] [memory] [start] [page]
 """
 
 import argparse
@@ -9,15 +9,19 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import psutil
 import pyarrow as pa
 import pyarrow.csv
+from historians import in_sqlite, over_opcua
 
 import loopmonitor
 from loopmonitor.simulation import random_case
@@ -58,19 +62,30 @@ def write_export(path, loops, duration_s=DAY_S):
     return path
 
 
+class Cost(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    peak_gb: float
+    """Of the process and all its children together."""
+
+
 def measure(*command):
-    """Seconds of wall time, and the peak in GB of the memory of the process and all its children."""
-    began, peak = time.perf_counter(), 0
-    process = psutil.Popen([os.fspath(word) for word in command], stdout=subprocess.DEVNULL)
-    while True:
-        with suppress(psutil.TimeoutExpired):
-            if process.wait(0.1):
-                raise SystemExit(f"{command} failed")
-            return time.perf_counter() - began, peak / 1e9
-        with suppress(psutil.Error):
-            peak = max(
-                peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
-            )
+    began, cpu, peak, ended = time.perf_counter(), psutil.Process().cpu_times(), 0, threading.Event()
+    process = subprocess.Popen([os.fspath(word) for word in command], stdout=subprocess.DEVNULL)
+
+    def watch(root):
+        nonlocal peak
+        while not ended.wait(0.25):
+            with suppress(psutil.Error):
+                peak = max(peak, sum(p.memory_info().rss for p in (root, *root.children(recursive=True))))
+
+    threading.Thread(target=watch, args=[psutil.Process(process.pid)], daemon=True).start()
+    if process.wait():
+        raise SystemExit(f"{command} failed")
+    ended.set()
+    now = psutil.Process().cpu_times()
+    cpu_s = now.children_user + now.children_system - cpu.children_user - cpu.children_system
+    return Cost(time.perf_counter() - began, cpu_s, peak / 1e9)
 
 
 def audit(folder, loops):
@@ -81,8 +96,12 @@ def audit(folder, loops):
     )
     print(f"{loops} loops, {export.stat().st_size / 1e6:.0f} MB; pandas.read_csv takes {pandas_s:.1f} s")
     for label, flags in (("no report", ["--no-report"]), ("all pages", ["--out", folder / "report"])):
-        seconds, peak = measure(*COMMAND, "audit", export, *flags)
-        print(f"  {label}: {seconds:.1f} s, {seconds / pandas_s:.1f} times pandas, peak {peak:.2f} GB")
+        shutil.rmtree(folder / "report", ignore_errors=True)
+        cost = measure(*COMMAND, "audit", export, *flags)
+        print(
+            f"  {label}: {cost.wall_s:.1f} s, {cost.wall_s / pandas_s:.1f} times pandas, "
+            f"{cost.cpu_s:.0f} s of CPU, peak {cost.peak_gb:.2f} GB"
+        )
 
 
 def growth(folder, loops):
@@ -103,11 +122,30 @@ def growth(folder, loops):
         ],
     }
     for label, pair in sources.items():
-        (small_s, small_gb), (large_s, large_gb) = (
-            measure(*COMMAND, "audit", *s, "--no-report") for s in pair
-        )
+        small, large = (measure(*COMMAND, "audit", *source, "--no-report") for source in pair)
         print(
-            f"{label}: {large_s / small_s:.1f} times the time; peak {small_gb:.2f} GB, then {large_gb:.2f} GB"
+            f"{label}: {large.wall_s / small.wall_s:.1f} times the time; "
+            f"peak {small.peak_gb:.2f} GB, then {large.peak_gb:.2f} GB"
+        )
+
+
+def memory(folder, loops):
+    """A historian's loops are read a batch at a time, so only their results may add to the peak."""
+    export = write_export(folder / f"plant-{loops}.csv", range(loops))
+    few = loops // 10
+    # The records are short because the benchmark must write, or serve, every value.
+    for label, serve, many, rows in (
+        ("SQLite", in_sqlite, loops, 2880),
+        ("OPC UA", over_opcua, loops // 2, 720),
+    ):
+        table = pd.read_csv(export, nrows=rows, index_col="time", parse_dates=["time"])
+        peaks = []
+        for count in (few, many):
+            with serve(table.iloc[:, : 4 * count]) as source:
+                peaks.append(measure(*COMMAND, "audit", source, "--no-report").peak_gb)
+        print(
+            f"{label}, {rows:,} scans: peak {peaks[0]:.3f} GB for {few} loops, {peaks[1]:.3f} GB for {many}; "
+            f"{1e6 * (peaks[1] - peaks[0]) / (many - few):.0f} kB more a loop"
         )
 
 
@@ -117,7 +155,7 @@ def start(folder, loops):
         ("--help", ["--help"]),
         ("one loop, with its report", ["audit", export, "--out", folder / "one"]),
     ):
-        times = [measure(*COMMAND, *words)[0] for _ in range(5)]
+        times = [measure(*COMMAND, *words).wall_s for _ in range(5)]
         print(f"{label}: {times[0]:.2f} s the first time, {np.median(times):.2f} s at the median")
 
 
@@ -143,7 +181,7 @@ def page(folder, loops):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (audit, growth, start, page)}
+    parts = {part.__name__: part for part in (audit, growth, memory, start, page)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--loops", type=int, default=1000)

@@ -52,17 +52,27 @@ class Pool:
     def map(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
         """The results, in the order in which they finish. What is already a result passes through."""
         self._start_no_more()
+        return self._in_workers(tasks) if self._size else self._here(tasks)
+
+    def _here(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
+        from threadpoolctl import threadpool_limits
+
+        self._plugins.collect("register_loop_analyses")  # which loads the libraries to limit
+        # As in a worker: threads inside BLAS would change the last digits of its sums.
+        with threadpool_limits(1):
+            for task in tasks:
+                yield task if isinstance(task, Evaluated) else evaluate(task, self._plugins)
+
+    def _in_workers(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
         running: set[Future[Evaluated]] = set()
         for task in tasks:
             if isinstance(task, Evaluated):
                 yield task
-            elif not self._size:
-                yield evaluate(task, self._plugins)
-            else:
-                running.add(self._threads.submit(self._evaluate, task))
-                if len(running) >= _QUEUED + self._size:
-                    done, running = wait(running, return_when=FIRST_COMPLETED)
-                    yield from (future.result() for future in done)
+                continue
+            running.add(self._threads.submit(self._evaluate, task))
+            if len(running) >= _QUEUED + self._size:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
         yield from (future.result() for future in as_completed(running))
 
     def _evaluate(self, task: Task) -> Evaluated:

@@ -95,7 +95,7 @@ def _first_worker(*, wanted: bool) -> Worker | None:
     """Call before importing numpy: a worker takes as long over its imports, and both can do so at once."""
     from loopmonitor._worker import ONE_THREAD, Worker
 
-    # With --workers 0 the sums are then the same to the last digit, too.
+    # BLAS would start a thread for each core as it loads, and they would spin.
     os.environ.update(ONE_THREAD)
     return click.get_current_context().with_resource(closing(Worker())) if wanted else None
 

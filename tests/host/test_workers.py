@@ -4,7 +4,9 @@ from contextlib import closing
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_limits
 
+import loopmonitor
 from loopmonitor_sql._connector import SqlConnector
 from small_plant import install_module, plant_frame, write_plant
 
@@ -60,6 +62,13 @@ def test_results_are_identical_for_any_number_of_workers(cli, tmp_path):
     # Other tests' children may end at any moment; process_iter allows for that.
     own = [p.info for p in psutil.process_iter(["ppid", "cmdline"]) if p.info["ppid"] == os.getpid()]
     assert not [info for info in own if "loopmonitor._worker" in str(info["cmdline"])]
+
+
+def test_this_process_gives_a_workers_results_though_its_blas_has_threads():
+    frame = plant_frame(samples=20_000, cycling=["FIC101"])
+    with threadpool_limits(2):
+        here, there = (loopmonitor.audit(frame, workers=n, charts=False).to_json() for n in (0, 1))
+    assert here == there
 
 
 def test_a_plugin_that_hangs_or_crashes_costs_one_loop(cli, tmp_path, trouble):
