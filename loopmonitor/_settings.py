@@ -30,8 +30,16 @@ def check_timezone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"unknown time zone {name!r}{nearest(name, available_timezones())}") from None
+        raise ValueError(f"unknown time zone {name!r}{_nearest_zone(name)}") from None
     return name
+
+
+def _nearest_zone(name: str) -> str:
+    """Only places are offered: the abbreviation nearest to CEST is EST, seven hours away."""
+    places = sorted(zone for zone in available_timezones() if "/" in zone and not zone.startswith("Etc/"))
+    by_city = [zone for zone in places if zone.lower().endswith("/" + name.lower().replace(" ", "_"))]
+    hint = f"; did you mean {by_city[0]!r}?" if by_city else nearest(name, places) if "/" in name else ""
+    return hint or "; name a place, such as Europe/Berlin or America/Chicago, or UTC"
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -61,7 +69,7 @@ def check_pattern(text: str) -> str:
 def _mode_map(value: object) -> dict[str, str]:
     """A table of meanings, the name of a vendor's table, or the flag's spelling `1=auto,0=manual`."""
     if isinstance(value, str) and "=" in value:
-        value = dict(pair.partition("=")[::2] for pair in value.split(","))
+        value = dict(pair.partition("=")[::2] for pair in re.split("[,;]", value))
     if isinstance(value, str):
         if value.lower() not in NUMERIC_MODES:
             raise ValueError(f"unknown table of modes {value!r}{nearest(value, NUMERIC_MODES)}")
@@ -70,7 +78,7 @@ def _mode_map(value: object) -> dict[str, str]:
         raise ValueError('write it like { 1 = "auto", 0 = "manual" }')
     meanings = {}
     for key, word in value.items():
-        if (meaning := mode_meaning(str(word))) is None:
+        if "=" in str(word) or (meaning := mode_meaning(str(word))) is None:
             raise ValueError(f'the mode {key!r} must stand for "auto" or "manual"')
         meanings[mode_key(key)] = meaning
     return meanings

@@ -104,7 +104,10 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_hint(origin.text, str(error))}") from None
+        hint = _hint(origin.text, str(error))
+        if path.suffix.lower() != ".toml":
+            hint = f". This command takes a plant.toml; `loopmonitor init {path}` writes one for an export"
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     return _expand(tables, (), origin), origin
 
 

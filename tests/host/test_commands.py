@@ -216,3 +216,23 @@ def test_init_writes_backslashes_as_they_are_and_keeps_the_range_of_op(cli, tmp_
     assert r"pv = '\\PI\FIC1.PV'" in (tmp_path / "plant.toml").read_text(encoding="utf-8")
     assert loopmonitor.load_config("plant.toml").loops["FIC1"].op_range == (0, 10)
     assert "--op-range: give the low end" in cli("audit", "export.csv", "--op-range", "10", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("zone", "hint"),
+    [("CEST", "name a place"), ("new york", "America/New_York"), ("Europe/Berln", "/Berlin'?")],
+)
+def test_an_unknown_zone_is_never_led_to_another_continent(cli, zone, hint):
+    assert hint in cli("audit", "export.csv", "--timezone", zone, status=2).stderr
+
+
+def test_pairs_of_modes_are_never_run_together(cli, tmp_path):
+    write_plant(tmp_path)
+    cli("init", "export.csv", "--modes", "1=AUTO; 0=MAN", "--out", "site.toml")
+    assert loopmonitor.load_config("site.toml").sources["csv"].modes == {"1": "auto", "0": "manual"}
+    assert "must stand for" in cli("audit", "export.csv", "--modes", "1=AUTO 0=MAN", status=2).stderr
+
+
+def test_an_export_in_place_of_a_configuration_points_to_init(cli, tmp_path):
+    write_plant(tmp_path)
+    assert "loopmonitor init export.csv" in cli("check", "export.csv", status=2).stderr
