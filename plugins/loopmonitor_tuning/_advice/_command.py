@@ -92,8 +92,10 @@ _POSITIVE, _TIME, _ANY = _Number(0), _Number(0, zero=True), _Number(zero=True)
 )
 @system_options
 @click.option("--band", is_flag=True, help="Proportional band in place of gain.")
-@click.option("--integral-unit", type=click.Choice(["ms", "s", "min", "repeats/s", "repeats/min"]))
-@click.option("--derivative-unit", type=click.Choice(["ms", "s", "min"]))
+@click.option(
+    "--integral-unit", type=click.Choice(["ms", "s", "min", "repeats/s", "repeats/min"]), help="Of --ti."
+)
+@click.option("--derivative-unit", type=click.Choice(["ms", "s", "min"]), help="Of --td.")
 @click.option("--percent-of-span/--engineering-units", default=None, help="The units of the typed gain.")
 @click.option(
     "--op-range", type=_Numbers(_ANY, 2), default="0,100", metavar="LOW,HIGH", help="[default: 0,100]"
