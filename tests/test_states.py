@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from loopmonitor.control._simulate import first_order_filter
-from loopmonitor.simulation import dead_band, random_case, swinging_door
+from loopmonitor.simulation import exception_filter, random_case, swinging_door
 from loopmonitor.testing import make_loop
 
 N = 5000
@@ -12,7 +12,7 @@ WANDER = first_order_filter(np.random.default_rng(1).standard_normal(N), 0.99, 0
 
 
 def held(values, deviation):
-    return values[np.maximum.accumulate(np.arange(len(values)) * dead_band(values, deviation))]
+    return values[np.maximum.accumulate(np.arange(len(values)) * exception_filter(values, deviation))]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from loopmonitor import InputError, LoopSpec, Samples, Window, _grid
 from loopmonitor._align import align
-from loopmonitor.simulation import dead_band, swinging_door
+from loopmonitor.simulation import exception_filter, swinging_door
 
 T = 1.7e9 + 5.0 * np.arange(2000)
 RNG = np.random.default_rng(1)
@@ -95,7 +95,7 @@ def test_a_jump_behind_a_dead_band_does_not_become_a_ramp():
     op = 40 + np.sin((T - T[0]) / 300)
     op[1000:1100] = op[1000]
     op[1100:] += 10
-    kept = dead_band(op, 0.05)
+    kept = exception_filter(op, 0.05)
     loop = aligned(op=Samples(T[kept], op[kept]))
     assert np.abs(loop.op - op).max() < 0.11
 

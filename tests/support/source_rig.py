@@ -15,7 +15,7 @@ LOOPS = {"FIC101": "sticky", "FIC102": "healthy", "FIC103": "manual"}
 
 def connector_for(kind, /, zone="UTC", folder=Path(), **keys):
     [connector] = [c for c in Plugins().collect("register_connectors") if c.name == kind]
-    return connector(Source("historian", kind, connector.Settings(**keys), folder, zone))
+    return connector(Source("historian", kind, connector.Settings(**keys), folder=folder, timezone=zone))
 
 
 def utc(seconds):
