@@ -77,6 +77,3 @@ def _cases(model: Model, plausible: Sequence[Model]) -> Iterator[tuple[Model, fl
         )
     for other in plausible:
         yield other, _MS_PLAUSIBLE
-
-
-checked_tuning = detune_until_safe  # the former name

@@ -128,6 +128,3 @@ def imc_compensator(model: Model) -> Compensator:
     raise ValueError(
         "a compensator pays only with a dead time of two lags or more, or three like lags or more"
     )
-
-
-compensator = imc_compensator  # the former name

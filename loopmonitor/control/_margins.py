@@ -267,6 +267,3 @@ def false_position(function: Callable[[float], float], low: float, high: float) 
         else:
             high, at_high = x, value
     return x
-
-
-Ultimate = UltimatePoint  # the former name

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Model:
     gain: float
     lags_s: Sequence[float] = ()
     dead_time_s: float = 0.0
+    _: KW_ONLY
     integrating: bool = False
     leads_s: Sequence[float] = ()
     unstable_lag_s: float | None = None
@@ -103,10 +104,10 @@ class Model:
             document["gain"],
             document.get("lags_s", ()),
             document.get("dead_time_s", 0.0),
-            document.get("integrating", False),
-            document.get("leads_s", ()),
-            document.get("unstable_lag_s"),
-            (pair["time_s"], pair["damping"]) if pair else None,
+            integrating=document.get("integrating", False),
+            leads_s=document.get("leads_s", ()),
+            unstable_lag_s=document.get("unstable_lag_s"),
+            underdamped=(pair["time_s"], pair["damping"]) if pair else None,
         )
 
     def __str__(self) -> str:
@@ -140,6 +141,7 @@ class PID:
     kc: float
     ti_s: float | None = None
     td_s: float = 0.0
+    _: KW_ONLY
     derivative_filter: float = 0.1
 
     def __post_init__(self) -> None:
@@ -170,7 +172,7 @@ class PID:
             document["kc"],
             document.get("ti_s"),
             document.get("td_s") or 0.0,
-            document.get("derivative_filter", cls.derivative_filter),
+            derivative_filter=document.get("derivative_filter", cls.derivative_filter),
         )
 
 

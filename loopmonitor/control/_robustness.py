@@ -80,6 +80,3 @@ def _at_last_fall(x: Floats, y: Floats, never: float) -> Floats:
     found, y = np.full(len(x), never), np.broadcast_to(y, x.shape)
     found[row] = y[row, i] + (y[row, i + 1] - y[row, i]) * x[row, i] / (x[row, i] - x[row, i + 1])
     return found
-
-
-robust_performance = robust_performance_region  # the former name

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from loopmonitor.control._categories import category_tuning
@@ -30,6 +30,7 @@ class TuningGoal:
     """
 
     controller: Controller = "pi"
+    _: KW_ONLY
     closed_loop_s: float | None = None
     gain_margin: float = 3.0
     phase_margin_deg: float = 60.0
@@ -53,6 +54,7 @@ class TuningRule:
     name: str
     title: str
     design: Callable[[Model, TuningGoal], PID]
+    _: KW_ONLY
     controllers: tuple[Controller, ...] = ("pi",)
     delay_ratios: tuple[float, float] | None = None
 
@@ -281,6 +283,3 @@ TUNING_RULES = (
     TuningRule("averaging-level", "Averaging level", _averaging),
 )
 """The built-in rules."""
-
-
-RULES = TUNING_RULES  # the former name

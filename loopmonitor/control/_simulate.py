@@ -221,6 +221,3 @@ def _settling_time(model: Model, pid: PID) -> float:
     crossover = margins(model, pid).gain_crossover
     slowest = max(1 / crossover if crossover else sum(model.lags_s), model.dead_time_s) or 1.0
     return min(max(16 * slowest, 5 * (pid.ti_s or 0.0)), 100 * slowest)
-
-
-simulate = simulate_process  # the former name
