@@ -51,10 +51,22 @@ def measurement(samples: Samples, grid: Grid, witness: Samples | None, max_gap_s
         heard = np.diff(np.searchsorted(witness.time, np.append(samples.time, np.inf)))
         unchanged |= (heard > 10) & (between.moves <= 2 * between.usual_move)
     if witness is not None and max_gap_s is None:
+        unchanged |= _stood_exactly_still(samples, between.silent & (between.moves == 0), witness)
         for i in np.flatnonzero(between.silent & ~unchanged):
             end_s = samples.time[i + 1] if i + 1 < len(samples) else grid.start_s + grid.length * grid.step_s
             unchanged[i] = _winds_up(witness, samples.time[i], end_s)
     return between.fill(hold=between.jumps | (between.silent & unchanged), gap=between.silent & ~unchanged)
+
+
+def _stood_exactly_still(samples: Samples, resumed: Mask, witness: Samples) -> Mask:
+    """Of the silences after which the very same value `resumed`, those that cannot be outages.
+
+    A fine signal does not do that by chance. A historian that restarts with old values repeats every tag's.
+    """
+    if not resumed.any() or len(witness) == 0 or len(np.unique(samples.value)) < 0.9 * len(samples):
+        return np.zeros(len(samples), dtype=bool)
+    other = witness.value[np.maximum(np.searchsorted(witness.time, samples.time, "right") - 1, 0)]
+    return resumed & (np.abs(np.diff(other, append=np.nan)) > 0)
 
 
 def _winds_up(op: Samples, start_s: float, end_s: float) -> bool:

@@ -16,7 +16,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from subprocess import PIPE
 from typing import TYPE_CHECKING
 
 from loopmonitor._errors import describe
@@ -60,17 +60,12 @@ class Worker:
     @staticmethod
     def _start() -> subprocess.Popen[bytes]:
         level = logging.getLogger("loopmonitor").getEffectiveLevel()
-        start = partial(
-            subprocess.Popen,
-            [sys.executable, "-c", _START, str(level), *sys.path],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=_KEEP_MEMORY | os.environ | ONE_THREAD,
-        )
+        command = [sys.executable, "-c", _START, str(level), *sys.path]
+        environment = _KEEP_MEMORY | os.environ | ONE_THREAD
         # A loop's day then goes over in one write. Linux limits the size of a user's pipes.
         with suppress(OSError):
-            return start(pipesize=2**20)
-        return start()
+            return subprocess.Popen(command, stdin=PIPE, stdout=PIPE, env=environment, pipesize=2**20)
+        return subprocess.Popen(command, stdin=PIPE, stdout=PIPE, env=environment)
 
     def evaluate(self, task: Task, timeout_s: float) -> Evaluated:
         from loopmonitor._evaluate import failed

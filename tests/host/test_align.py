@@ -196,6 +196,14 @@ def test_a_pv_stored_on_change_has_frozen_if_op_winds_up_meanwhile():
             assert set(loop.pv[500:800]) == {PV[500]}
 
 
+@pytest.mark.parametrize(("digits", "op_move", "frozen"), [(6, 0.01, True), (6, 0, False), (1, 0.01, False)])
+def test_a_fine_pv_that_resumes_at_its_very_value_has_frozen_if_op_moved(digits, op_move, frozen):
+    pv, op = PV.round(digits), OP.copy()
+    pv[800], op[800] = pv[500], op[500] + op_move
+    loop = aligned(pv=without(pv, slice(501, 800)), op=without(op, slice(501, 800)))
+    assert np.isfinite(loop.pv[501:800]).all() == frozen
+
+
 def test_an_operators_moves_stored_on_change_are_held_with_no_mode_tag():
     op = OP.copy()
     op[500:900], op[900:1500], op[1500:] = op[500], 55, 30
