@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from loopmonitor._align import align
 from loopmonitor._audit import run_audit
 from loopmonitor._config import Config, build_config, configure
-from loopmonitor._connector import Connector
-from loopmonitor._data import LoopData, Samples, TagInfo, Window
+from loopmonitor._data import LoopData
 from loopmonitor._errors import InputError, LoopMonitorError, ServiceError, describe, nearest
 from loopmonitor._evaluate import Evaluated, Task
 from loopmonitor._extensions import Reporter
+from loopmonitor._frame import FramePlugin
 from loopmonitor._history import History
 from loopmonitor._inventory import no_loop_error, read_batch, take_inventory, window_for
 from loopmonitor._panels import Document
@@ -26,8 +26,7 @@ from loopmonitor._settings import SourceKeys
 from loopmonitor._text import listing
 from loopmonitor._toml import Origin
 from loopmonitor._window import Moment, parse_window
-from loopmonitor.exports import ReadOptions, read_frame
-from loopmonitor.hookspecs import hookimpl
+from loopmonitor.exports import ReadOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,32 +149,7 @@ def _configure(source: Any, options: Mapping[str, Any], plugins: Plugins) -> Con
     tables = {"sources": {"DataFrame": {"connector": "frame"}}}
     given = {key: value for key, value in options.items() if value is not None}
     config = build_config(
-        tables, given, Plugins(*plugins.extra, _FramePlugin(source)), Origin(), None, "DataFrame"
+        tables, given, Plugins(*plugins.extra, FramePlugin(source)), Origin(), None, "DataFrame"
     )
     # Workers need not know of the connector, and so can still be other processes.
     return replace(config, plugins=plugins)
-
-
-class _FramePlugin:
-    """Offers one DataFrame as a source."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
-
-    @hookimpl
-    def register_connectors(self) -> list[type[Connector]]:
-        frame = self._frame
-
-        class FrameConnector(Connector):
-            name, Settings, bounded = "frame", ReadOptions, True
-
-            def tags(self) -> Sequence[TagInfo]:
-                assert isinstance(self.source.settings, ReadOptions)
-                self._export = read_frame(frame, self.source.settings)
-                self.notes, self.warnings = list(self._export.notes), list(self._export.warnings)
-                return self._export.tags
-
-            def read(self, tags: Sequence[str], window: Window) -> Mapping[str, Samples]:
-                return {tag: self._export.samples[tag].within(window) for tag in tags}
-
-        return [FrameConnector]

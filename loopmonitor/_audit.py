@@ -1,22 +1,18 @@
-"""An audit from end to end: read each source, evaluate its loops, look across the plant, rank."""
+"""An audit from end to end: open each source, plan its loops, and have them evaluated."""
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
-from loopmonitor._cautions import plant_wide
+from loopmonitor._assemble import assemble
 from loopmonitor._config import Config
 from loopmonitor._connector import Connector
-from loopmonitor._coverage import extent, with_short_records_marked
 from loopmonitor._data import Window
-from loopmonitor._errors import InputError, describe
-from loopmonitor._evaluate import Evaluated, Task, in_order
-from loopmonitor._extensions import Context
+from loopmonitor._errors import InputError
+from loopmonitor._evaluate import Evaluated, Task
 from loopmonitor._inventory import (
     Inventory,
     Reading,
@@ -26,16 +22,10 @@ from loopmonitor._inventory import (
     take_inventory,
     window_for,
 )
-from loopmonitor._json import to_datetime
 from loopmonitor._pool import Pool, default_workers
-from loopmonitor._results import Audit, Finding, SourceReport, unread
-from loopmonitor._score import ranked, scored
-from loopmonitor._secrets import scrub
+from loopmonitor._results import Audit
 from loopmonitor._settings import LoopSpec
-from loopmonitor._text import listing
 from loopmonitor._worker import Worker
-
-_log = logging.getLogger("loopmonitor")
 
 _YEAR_S = 365 * 86400
 
@@ -83,7 +73,7 @@ def run_audit(
                 progress(len(done), total)
     _refuse_if_nothing_was_read(config, readings, done)
     _refuse_seconds_on_a_calendar(config, done, window)
-    return _assemble(config, readings, done, window, charts)
+    return assemble(config, readings, done, window, charts)
 
 
 def _open(config: Config, connector: Connector) -> Reading:
@@ -151,14 +141,10 @@ def _read(reading: Reading) -> Iterator[Task | Evaluated]:
         yield from reading.lost(batch) if reading.error else ready
 
 
-def _is_loop(evaluated: Evaluated) -> bool:
-    return "op" in evaluated.result.tags or not evaluated.result.tags.get("pv")
-
-
 def _refuse_if_nothing_was_read(
     config: Config, readings: Sequence[Reading], done: Sequence[Evaluated]
 ) -> None:
-    loops = sorted(filter(_is_loop, done), key=lambda item: item.result.name)
+    loops = sorted((item for item in done if item.is_loop), key=lambda item: item.result.name)
     errors = [reading.error for reading in readings if reading.error]
     if errors and all(item.result.status == "error" for item in loops):
         raise type(errors[0])("; ".join(map(str, errors)))
@@ -178,77 +164,3 @@ def _refuse_seconds_on_a_calendar(config: Config, done: Sequence[Evaluated], win
         raise InputError(
             f"{config.label}: --start is in seconds, but the data has dates; write it like 2026-03-14T06:00"
         )
-
-
-def _assemble(
-    config: Config, readings: Sequence[Reading], done: list[Evaluated], window: Window, charts: bool
-) -> Audit:
-    done.sort(key=lambda item: item.result.name)
-    loops = {item.result.name: item for item in with_short_records_marked(list(filter(_is_loop, done)))}
-    indicators = [item.result for item in done if not _is_loop(item) and item.result.status == "ok"]
-    sources = [_report(reading) for reading in readings]
-    warnings = unread(sources)
-    for reading in readings:
-        warnings += [*reading.connector.warnings, *reading.inventory.warnings]
-        for what, tags in (
-            ("were not found", reading.missing),
-            ("are in no loop", reading.inventory.unpaired),
-        ):
-            if tags:
-                warnings.append(
-                    f"Tags of source {reading.connector.source.name} that {what}: {listing(tags)}."
-                )
-
-    groups, panels = [], []
-    context = Context(sections=config.sections(), charts=charts, plugins=config.plugins)
-    for analysis in config.plugins.collect("register_plant_analyses"):
-        try:
-            judged = [item.result for item in loops.values() if item.result.status == "ok"]
-            outcome = analysis.run(judged, indicators, context)
-            loops |= {
-                result.name: _with_findings(loops[result.name], outcome.findings[result.name])
-                for result in judged
-                if outcome.findings.get(result.name)
-            }
-            groups += outcome.oscillation_groups
-            panels += outcome.panels
-        except Exception as error:
-            _log.debug("plant analysis %s failed", analysis.name, exc_info=True)
-            warnings.append(f"The plant analysis {analysis.name} failed: {describe(error)}")
-
-    results = ranked(replace(item.result, for_plant={}) for item in loops.values())
-    analyses = in_order(config.plugins.collect("register_loop_analyses"))
-    start_s, end_s = extent(list(loops.values()), window)
-    return Audit(
-        start=None if start_s is None else to_datetime(start_s),
-        end=None if end_s is None else to_datetime(end_s),
-        loops=results,
-        oscillation_groups=groups,
-        warnings=[
-            scrub(text) for text in dict.fromkeys(warnings + plant_wide(results) + config.plugins.problems)
-        ],
-        sources=sources,
-        plant=config.plant.name,
-        timezone=config.plant.timezone,
-        metrics=[metric for analysis in analyses for metric in analysis.metrics],
-        panels=panels,
-    )
-
-
-def _with_findings(item: Evaluated, added: Sequence[Finding]) -> Evaluated:
-    # Seen across the plant, a cause is surer than what one loop could tell. to_json refuses bad evidence.
-    codes = {code for finding in added for code in (finding.to_json()["code"], *finding.explains)}
-    kept = [finding for finding in item.result.findings if finding.code not in codes]
-    return replace(item, result=scored(item.result, [*kept, *added], item.shortfalls))
-
-
-def _report(reading: Reading) -> SourceReport:
-    source = reading.connector.source
-    return SourceReport(
-        name=source.name,
-        connector=source.connector,
-        error=str(reading.error) if reading.error else None,
-        notes=[scrub(note) for note in dict.fromkeys(reading.connector.notes)],
-        missing_tags=sorted(set(reading.missing)),
-        unpaired_tags=reading.inventory.unpaired,
-    )

@@ -57,6 +57,11 @@ class Evaluated:
     shortfalls: Sequence[Deduction] = ()
     bad_input: bool = False
 
+    @property
+    def is_loop(self) -> bool:
+        """Not an indicator. A listed loop that was never found has no tags at all."""
+        return "op" in self.result.tags or not self.result.tags.get("pv")
+
 
 def _blank_result(spec: LoopSpec) -> LoopResult:
     facts = {

@@ -11,12 +11,13 @@ from itertools import chain
 
 from loopmonitor._data import Floats, Mask
 from loopmonitor.exports import _words
+from loopmonitor.exports._cut import Cut
 from loopmonitor.exports._grid import Array
 from loopmonitor.exports._header import COLUMNS_SEEN, Row
 from loopmonitor.exports._numbers import warn_cut_short
 from loopmonitor.exports._options import setting
 from loopmonitor.exports._reading import MAX_CELLS, Reading
-from loopmonitor.exports._slab import Cut, Slab
+from loopmonitor.exports._slab import Slab
 from loopmonitor.exports._words import clean, kind_of
 
 
