@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -20,6 +20,7 @@ class Source:
     connector: str
     settings: Section = field(repr=False)
     """The connector's own keys, as its `Settings`."""
+    _: KW_ONLY
     folder: Path = Path()
     """Where relative paths start."""
     timezone: str = "UTC"

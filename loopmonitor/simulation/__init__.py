@@ -29,5 +29,3 @@ __all__ = [
     "steps",
     "swinging_door",
 ]
-
-dead_band = exception_filter  # the former name
