@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import Future, ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Self
 
 from loopmonitor._evaluate import Evaluated, Task, evaluate
@@ -64,16 +65,18 @@ class Pool:
                 yield task if isinstance(task, Evaluated) else evaluate(task, self._plugins)
 
     def _in_workers(self, tasks: Iterable[Task | Evaluated]) -> Iterator[Evaluated]:
-        running: set[Future[Evaluated]] = set()
+        finished: SimpleQueue[Future[Evaluated]] = SimpleQueue()
+        running = 0
         for task in tasks:
             if isinstance(task, Evaluated):
                 yield task
                 continue
-            running.add(self._threads.submit(self._evaluate, task))
-            if len(running) >= _QUEUED + self._size:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        yield from (future.result() for future in as_completed(running))
+            self._threads.submit(self._evaluate, task).add_done_callback(finished.put)
+            running += 1
+            if running == _QUEUED + self._size:
+                running -= 1
+                yield finished.get().result()
+        yield from (finished.get().result() for _ in range(running))
 
     def _evaluate(self, task: Task) -> Evaluated:
         try:
