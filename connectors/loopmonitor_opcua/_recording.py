@@ -115,7 +115,7 @@ class RecordingReader:
     def tags(self) -> list[TagInfo]:
         with _explained(SourceError, self._place):
             rows = self._db.execute("SELECT name, description, units, path FROM recorded_tags ORDER BY id")
-            return [TagInfo(*row) for row in rows]
+            return [TagInfo(name, description, units, path=path) for name, description, units, path in rows]
 
     def read(self, tags: Sequence[str], window: Window) -> Mapping[str, Samples]:
         bounds = {
