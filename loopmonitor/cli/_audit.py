@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 from collections import Counter
 from contextlib import closing
@@ -57,6 +59,8 @@ def audit(
 ) -> None:
     """Rank the loops in files, folders or a plant.toml, and write a report."""
     started = _first_worker(wanted=flags["workers"] != 0 and not flags["scheduler"])
+    # Python would spend a quarter of a second on its way out, taking every module apart.
+    atexit.register(gc.freeze)
 
     from fnmatch import fnmatchcase
 
