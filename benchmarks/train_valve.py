@@ -1,7 +1,7 @@
 """Train the valve plugin's two networks, and write them into the plugin.
 
-    python benchmarks/train_valve.py friction [DATA] [--examples 36000] [--cache FOLDER]
-    python benchmarks/train_valve.py stuck [--examples 8000]
+    python benchmarks/train_valve.py friction [DATA] [--examples 60000] [--cache FOLDER]
+    python benchmarks/train_valve.py stuck [--examples 16000]
 
 Run it after any change to the evidence, with an empty cache. With DATA (`labels.csv` and `loops/`) the
 friction network is finished on those records too. Each record is then audited with a network finished without
@@ -14,47 +14,48 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from valve_examples import SOUND, example, sweeping_example
+from valve_examples import SOUND, example, victim_example
 from valve_network import BATCH, log_odds, new_network, trained
+from valve_stuck_examples import sweeping_example
 from valves import audit_record, report_real_records
 
 import loopmonitor
 from loopmonitor_valve import _network
-from loopmonitor_valve._evidence import gather_evidence
+from loopmonitor_valve._evidence import views
 from loopmonitor_valve._settings import ValveSettings
-from loopmonitor_valve._stretch import choose_stretches
 from loopmonitor_valve._sweeps import find_sweeps
 
 CHUNK = 2000
-VIEWS = 3
-ENSEMBLE = 4
+VIEWS = 4
+ENSEMBLE = 5
 EXCERPTS = 8
 HELD_OUT = 12  # one example in this many
-# Nearly half of the examples are faulty. These log odds make the chances right where a quarter of the
-# valves have friction, and a sixth of the loops whose OP sweeps far have a stuck valve.
-PRIOR = {"friction": -1.0, "stuck": -1.25}
+# Two fifths of the examples are faulty. These log odds make the chances right where three valves in
+# ten have friction, and a sixth of the loops whose OP sweeps far have a stuck valve.
+PRIOR = {"friction": -0.5, "stuck": -1.25}
 
 
 def table(rows):
     """Arrays from rows of (views, scales, faulty, band, jump). An absent view has NaN for its scale."""
     names = list(rows[0][0][0])
     x, scale = np.zeros((len(rows), VIEWS, len(names))), np.full((len(rows), VIEWS), np.nan)
-    for k, (views, scales, *_) in enumerate(rows):
-        x[k, : len(views)], scale[k, : len(views)] = [list(view.values()) for view in views], np.log(scales)
+    for k, (seen, scales, *_) in enumerate(rows):
+        x[k, : len(seen)], scale[k, : len(seen)] = [list(view.values()) for view in seen], np.log(scales)
     faulty, band, jump = np.array([row[2:] for row in rows], float).T
     data = {"x": x, "scale": scale, "faulty": faulty, "band": band, "jump": jump}
     return {key: value.astype(np.float32) for key, value in data.items()} | {"names": np.array(names)}
 
 
 def friction_views(pv, op, sp, usable):
-    stretches = list(choose_stretches(pv, op, sp, usable))
-    return [gather_evidence(each, pv, op) for each in stretches], [each.op_swing for each in stretches]
+    found = list(views(pv, op, sp, usable))
+    return [each.evidence for each in found], [each.op_swing for each in found]
 
 
-def friction_row(seed):
-    if loop := example(seed):
+def friction_row(loop):
+    if loop:
         faulty = loop.fault != SOUND
-        return *friction_views(loop.pv, loop.op, loop.sp, loop.usable), faulty, loop.band * faulty, loop.jump
+        found = friction_views(loop.pv, loop.op, loop.sp, loop.usable)
+        return *found, faulty, loop.band * faulty, loop.jump * faulty
     return None
 
 
@@ -64,20 +65,27 @@ def stuck_row(seed):
     return [sweep.evidence for sweep in sweeps], [1.0] * len(sweeps), loop.fault, 0, 0
 
 
-def simulated(name, count, cache):
-    chunks = []
-    for first in range(0, count, CHUNK):
-        path = cache / f"{name}-{first}.npz" if cache else None
-        if path and path.exists():
-            chunks.append(dict(np.load(path)))
-            continue
-        rows = map(friction_row if name == "friction" else stuck_row, range(first, min(first + CHUNK, count)))
-        chunks.append(table([row for row in rows if row and row[0]]))
-        if path:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            np.savez(path, **chunks[-1])
+def chunk(family, first, cache):
+    path = cache / f"{family}-{first}.npz" if cache else None
+    if path and path.exists():
+        return dict(np.load(path))
+    seeds = range(first, first + CHUNK)
+    if family == "stuck":
+        rows = map(stuck_row, seeds)
+    else:
+        rows = map(friction_row, map(victim_example if family == "victim" else example, seeds))
+    found = table([row for row in rows if row and row[0]])
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **found)
+    return found
+
+
+def simulated(network, count, cache):
+    counts = {network: count} | ({"victim": count // 6} if network == "friction" else {})
+    chunks = [chunk(family, first, cache) for family in counts for first in range(0, counts[family], CHUNK)]
     names = chunks[0].pop("names")
-    return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}, names
+    return {key: np.concatenate([each[key] for each in chunks]) for key in chunks[0]}, names
 
 
 def real(folder, labels):
@@ -92,9 +100,9 @@ def real(folder, labels):
             parts.append(slice(start, start + width, 2 if excerpt % 3 == 0 and width > 600 else 1))
         for part in parts:
             sp = None if loop.sp is None else loop.sp[part]
-            views, scales = friction_views(loop.pv[part], loop.op[part], sp, loop.usable[part])
-            if views:
-                rows.append((views, scales, label.sticky, 0, 0))
+            seen, scales = friction_views(loop.pv[part], loop.op[part], sp, loop.usable[part])
+            if seen:
+                rows.append((seen, scales, label.sticky, 0, label.sticky))  # it slips; the size is unknown
                 groups.append(label.group)
     return table(rows), np.array(groups)
 
@@ -125,7 +133,7 @@ def main():
     args = parser.parse_args()
     friction, prior = args.network == "friction", PRIOR[args.network]
 
-    data, names = simulated(args.network, args.examples or (36_000 if friction else 8000), args.cache)
+    data, names = simulated(args.network, args.examples or (60_000 if friction else 16_000), args.cache)
     seen = data["x"][np.isfinite(data["scale"])]
     mean, spread = seen.mean(axis=0), seen.std(axis=0) + 1e-6
 
@@ -145,7 +153,9 @@ def main():
     kinds = np.unique([name.split(".")[0] for name in names], return_inverse=True)[1]
     rng = np.random.default_rng(0)
     hidden, options = (
-        ((64, 32), {"steps": 7000}) if friction else ((32, 16), {"steps": 2500, "blur": 0.1, "blind": 0})
+        ((96, 32), {"steps": 7000})
+        if friction
+        else ((32, 16), {"steps": 4000, "blur": 0.1, "blind": 0, "cut": 0})
     )
     starts = [new_network(len(names), hidden, rng) for _ in range(ENSEMBLE)]
     ensemble = [trained(layers, [(examples, BATCH)], kinds, rng, **options) for layers in starts]

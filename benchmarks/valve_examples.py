@@ -8,6 +8,7 @@ Time is counted in controller scans, and OP in bands (or, with a sound valve, in
 from dataclasses import dataclass, replace
 
 import numpy as np
+from valve_draws import Draw, unit
 from valve_kernel import CHOUDHURY, HE, KANO, LOOP, lagged, run
 
 from loopmonitor.simulation import Valve, drift, exception_filter, random_case, swinging_door
@@ -31,70 +32,10 @@ class Example:
     jump: float
 
 
-class _Draw:
-    """The random choices for one example."""
-
-    def __init__(self, seed):
-        self.rng = np.random.default_rng([seed, 7])
-
-    def size(self, low, high):
-        return float(np.exp(self.rng.uniform(np.log(low), np.log(high))))
-
-    def chance(self, probability):
-        return self.rng.random() < probability
-
-    def sometimes(self, probability, low, high, otherwise=0.0):
-        return self.size(low, high) if self.chance(probability) else otherwise
-
-    def wander(self, length, time):
-        spacing = max(time / 12, 1)
-        knots = lagged(self.rng.standard_normal(int(length / spacing) + 2), time / spacing)
-        if self.chance(0.5):
-            knots = lagged(knots, time / spacing * self.size(0.1, 1))
-        if self.chance(0.25):
-            knots *= np.exp(0.6 * _unit(lagged(self.rng.standard_normal(len(knots)), 8 * time / spacing)))
-        return np.interp(np.arange(length) / spacing, np.arange(len(knots)), _unit(knots))
-
-    def steps(self, length, count):
-        times = np.sort(self.rng.integers(0, length, int(count) + 1))
-        if self.chance(0.3):
-            times = np.linspace(0, length, len(times) + 2).astype(int)[1:-1]
-        levels = self.rng.standard_normal(len(times) + 1)
-        if self.chance(0.3):
-            levels = np.arange(len(levels)) % 2 * 1.5
-        return np.repeat(levels - levels[0], np.diff(times, prepend=0, append=length))
-
-    def cycle(self, length, period):
-        """A sine, narrow-band noise, or the squares and triangles that other faulty loops send."""
-        phase = 2 * np.pi * (np.arange(length) / period + self.rng.random())
-        if self.chance(0.5):
-            phase += np.cumsum(self.wander(length, period * self.size(0.3, 5))) * self.size(0.1, 1.6) / period
-        wave, kind = np.sin(phase), self.rng.random()
-        if kind < 0.28:
-            time = period * self.size(0.25, 3)
-            return 0.7 * (self.wander(length, time) * wave + self.wander(length, time) * np.cos(phase))
-        if kind < 0.42:
-            square = np.sign(wave + self.rng.uniform(-0.5, 0.5) * self.chance(0.5))
-            wave = _unit(lagged(square - square.mean(), period * self.size(0.005, 0.6)))
-        elif kind < 0.47:
-            wave = np.arcsin(wave)
-        elif kind < 0.5:
-            wave = phase / np.pi % 2 - 1
-        elif kind < 0.56:
-            wave = wave + self.size(0.2, 1) * np.sin(phase * self.size(0.2, 4))
-        if self.chance(0.4):
-            wave = wave * np.exp(self.size(0.05, 0.5) * self.wander(length, period * self.size(1, 10)))
-        return wave
-
-
-def _unit(x):
-    return x / (np.sqrt(np.mean(x**2)) + 1e-12)
-
-
-def _process_and_tuning(draw, p, delay, fault):
+def process_and_tuning(draw, p, delay, fault):
     """Fill in a process of unit gain and its controller. Returns the loop's natural period."""
     p["integrating"] = draw.chance(0.3)
-    share = draw.rng.uniform(0.15, 0.95)
+    share = draw.rng.uniform(0.15, 0.95) if draw.chance(0.85) else 1
     p["delay"], minor = max(round(delay * share), 1), delay * (1 - share)
     p["second_lag"], p["valve_lag"], p["filter"] = minor * draw.rng.dirichlet([1, 0.6, 0.4])
     p["lag"] = delay * (draw.size(4, 60) if p["integrating"] else draw.size(0.2, draw.size(3, 40)))
@@ -124,7 +65,7 @@ def _process_and_tuning(draw, p, delay, fault):
     return 2 * np.pi / s[crossover].imag, wanted
 
 
-def _valve(draw, p, fault):
+def valve(draw, p, fault):
     p["rate"], p["low"], p["high"], p["hold"] = np.inf, -60, 60, 1
     p["curve"] = draw.sometimes(0.3, 0.1, 0.7)
     if fault == SOUND:
@@ -142,12 +83,12 @@ def _valve(draw, p, fault):
         p["rate"] = draw.sometimes(0.1, 0.1, 1, np.inf) * p["jump"] / p["delay"]
 
 
-def _surroundings(draw, p, length, period, fault):
-    """The setpoint, the load on the valve's flow, and the upset on PV."""
-    setpoint, load, upset = np.zeros((3, length))
+def surroundings(draw, p, length, period, fault):
+    """The setpoint, the load on the valve's flow, the upset on PV, and any feedforward to OP."""
+    setpoint, load, upset, forward = np.zeros((4, length))
     reach = min(period / (2 * np.pi * p["lag"]), 5 if p["integrating"] else 1)  # PV for a unit swing of OP
     if draw.chance(0.85):
-        calm = 0.2 if fault and draw.chance(0.3) else 1
+        calm = 0.2 if fault and draw.chance(0.33) else 1
         load += calm * draw.size(0.03, 2.5) * draw.wander(length, period * draw.size(0.3, 60))
     if draw.chance(0.35 if fault else 0.55):
         upset += (
@@ -156,6 +97,14 @@ def _surroundings(draw, p, length, period, fault):
     if draw.chance(0.15 if fault else 0.25):
         stepped = lagged(draw.steps(length, draw.size(1, 30)), draw.sometimes(0.5, 0.03, 1) * period)
         load += draw.size(0.2, 3) * stepped
+    if draw.chance(0.08 if fault else 0.14):
+        jolts = draw.size(0.3, 3) * draw.jolts(length, period)
+        if draw.chance(0.6):
+            load += jolts
+        else:
+            upset += reach * jolts
+    if draw.chance(0.04):
+        forward = -draw.rng.uniform(0.5, 1.1) * lagged(load, period * draw.size(0.01, 0.3))
     for _ in range(draw.chance(0.08 if fault else 0.4) + draw.chance(0 if fault else 0.08)):
         cycle = draw.cycle(length, min(period * draw.size(0.25, 12), length / 3))
         cycle *= draw.size(0.1, 1) if fault else draw.size(0.3, 4)
@@ -187,7 +136,22 @@ def _surroundings(draw, p, length, period, fault):
         if stair := draw.sometimes(0.5, 0.15, 1):
             setpoint = np.round(setpoint / stair) * stair
         load *= 0.1
-    return setpoint, load, upset
+    return setpoint, load, upset, forward
+
+
+def _downstream(draw, p, inputs, neighbour, period):
+    """The same surroundings, calmer, and upset by the movements of another loop's PV."""
+    setpoint, load, upset, forward = (x * draw.size(0.03, 0.6) for x in inputs)
+    power = np.abs(np.fft.rfft(neighbour))[3:] ** 2
+    own_period = len(neighbour) / (3 + np.argmax(power * np.arange(3, len(power) + 3)))
+    wanted = min(period * draw.size(0.25, 15), len(load) / 4)
+    there_and_back = np.r_[neighbour, neighbour[::-1]]
+    at = np.arange(len(load)) * own_period / wanted % (len(there_and_back) - 1)
+    wave = np.interp(at, np.arange(len(there_and_back)), there_and_back)
+    wave = draw.size(1, 4) * unit(lagged(wave, wanted * draw.size(0.005, 0.15)))
+    if draw.chance(0.55):
+        return setpoint, load + wave, upset, forward
+    return setpoint, load, upset + wave * min(period / (2 * np.pi * p["lag"]), 1), forward
 
 
 def _historian(draw, pv, op, sp):
@@ -212,6 +176,11 @@ def _historian(draw, pv, op, sp):
                 x = np.interp(index, index[kept], x[kept]) if door else x[np.maximum.accumulate(index * kept)]
             signals.append(x)
         pv, op = signals
+    if draw.chance(0.08):  # one tag is collected less often than the other
+        every, slow_op = int(draw.size(2, 11)), draw.chance(0.75)
+        x = op if slow_op else pv
+        x = x[index // every * every] if draw.chance(0.6) else np.interp(index, index[::every], x[::every])
+        pv, op = (pv, x) if slow_op else (x, op)
     if draw.chance(0.12):
         clock = index * draw.rng.uniform(0.88, 1) + draw.rng.uniform(-0.1, 0.1, len(pv))
         pv, op, sp = (np.interp(clock, index, x) for x in (pv, op, sp))
@@ -223,30 +192,35 @@ def _historian(draw, pv, op, sp):
 
 
 def _matters(pv, ideal_pv, sp):
-    """Whether friction shows in PV. Where it does not, the loop is a fair example of neither kind."""
+    """Whether friction shows in PV, in all or between large upsets. If not, it would only teach guessing."""
     harm, error = (np.abs(lagged(x, 3)) for x in (pv - ideal_pv, pv - sp))
-    return harm.mean() > 0.4 * error.mean()
+    return (
+        max(harm.mean() / error.mean(), np.quantile(harm, 0.75) / (np.quantile(error, 0.75) + 1e-9)) >= 0.35
+    )
 
 
-def _rough_example(draw, fault):
+def _rough_example(draw, fault, neighbour=None):
     p = np.zeros(1, LOOP)[0]
     delay_in_samples = draw.size(0.12, 14)
     every = int(np.ceil(3 / delay_in_samples))
-    period, margin = _process_and_tuning(draw, p, delay_in_samples * every, fault)
-    _valve(draw, p, fault)
+    period, margin = process_and_tuning(draw, p, delay_in_samples * every, fault)
+    valve(draw, p, fault)
     samples = int(np.clip(draw.size(200, 6000), 3 * period / every, 8000))
     samples = min(samples, 40_000 // every)
     skipped = samples // 3 if draw.chance(0.8) else 0
     length = (samples + skipped) * every
-    inputs = _surroundings(draw, p, length, period, fault)
+    inputs = surroundings(draw, p, length, period, fault)
+    if neighbour is not None:
+        inputs = _downstream(draw, p, inputs, neighbour, period)
     if margin < 1.05:
         p["low"], p["high"] = -draw.size(3, 20), draw.size(3, 20)
 
     # A run without noise shows how large the sensor's flaws and the limits must be to matter.
     quiet = run(p, *inputs, np.zeros(length), 0)[:, skipped * every :]
     size = min(np.std(quiet[0] - quiet[2]), 3 / p["kc"] if fault else np.inf) + 1e-3
-    noise = _unit(lagged(draw.rng.standard_normal(length), draw.sometimes(0.4, 0.3, 4) * every))
-    noise *= size * (draw.size(0.015, 1.2) if fault or draw.chance(0.75) else draw.size(1, 10))
+    noise = unit(lagged(draw.rng.standard_normal(length), draw.sometimes(0.4, 0.3, 4) * every))
+    noise *= size * (draw.size(0.015, 1.2) if draw.chance(0.92 if fault else 0.75) else draw.size(1, 10))
+    noise *= draw.chance(0.97)
     if draw.chance(0.04 if fault else 0.12):
         p["quantum"] = size * (draw.size(0.1, 0.7) if fault else draw.size(0.3, 6))
         noise *= draw.size(0.1, 1)
@@ -259,8 +233,9 @@ def _rough_example(draw, fault):
             p["rate"] = np.std(np.diff(quiet[1])) * draw.size(0.7, 2)
         if draw.chance(0.03):
             p["gap"] = size * draw.size(0.3, 1.5)
-        if draw.chance(0.15):  # no real valve is perfect
+        if draw.chance(0.3):  # no real valve is perfect
             p["band"] = np.std(quiet[1] - lagged(quiet[1], period / 3)) * draw.size(0.02, 0.15)
+            p["jump"] = p["band"] * draw.sometimes(0.5, 0.2, 1)
     log = run(p, *inputs, noise, draw.rng.integers(2**31))[:, skipped * every :]
     free = ((log[1] > p["low"]) & (log[1] < p["high"]))[::every]
     pv, op, sp, _ = log.reshape(4, -1, every).mean(axis=2) if draw.chance(0.15) else log[:, ::every]
@@ -278,82 +253,40 @@ def _rough_example(draw, fault):
     return Example(*_historian(draw, pv, op, sp), usable, fault, p["band"], p["jump"])
 
 
-def _seized_or_overloaded(draw, stuck):
-    """Loops whose OP, in percent, travels far: the valve has stuck, or the load or SP asks for it."""
-    p = np.zeros(1, LOOP)[0]
-    delay_in_samples = draw.size(0.3, 14)
-    every = int(np.ceil(2 / delay_in_samples))
-    period, _ = _process_and_tuning(draw, p, delay_in_samples * every, STICTION if stuck else SOUND)
-    _valve(draw, p, STICTION if draw.chance(0.2) else SOUND)
-    width = draw.size(1, 12)
-    p["band"], p["jump"], p["curve"] = p["band"] * width, p["jump"] * width, 0
-    length = min(int(max(draw.size(400, 8000), 8 * period / every)), 20_000 // every) * every
-    setpoint, load, upset = _surroundings(draw, p, length, period, SOUND if draw.chance(0.4) else STICTION)
-    p["by_hand"], start = 0, draw.rng.uniform(25, 75)
-    reach = min(period / (2 * np.pi * p["lag"]), 5 if p["integrating"] else 1)
-    onset = draw.rng.uniform(-0.2, 0.85) * length
-    if stuck:
-        p["stuck_from"] = max(onset, 1)
-        load += draw.sometimes(0.4, 0.3, 5) * draw.rng.choice([-1, 1]) * (np.arange(length) > onset)
-    else:
-        start = draw.rng.uniform(50, 95) if draw.chance(0.6) else start
-        kind, size = draw.rng.random(), (100 - start) * draw.size(0.7, 2.5)
-        if kind < 0.45:
-            rise = np.clip((np.arange(length) - onset) / (draw.sometimes(0.6, 0.003, 0.8) * length + 1), 0, 1)
-            demand = size * (
-                rise - np.roll(rise, length // 3) * draw.chance(0.2) * (np.arange(length) > length // 3)
-            )
-        elif kind < 0.7:
-            demand = draw.size(5, 40) * draw.wander(length, length * draw.size(0.01, 0.6))
-        elif kind < 0.85:
-            demand = draw.size(8, 50) * draw.cycle(length, length * draw.size(0.02, 1))
-        else:
-            demand = draw.size(8, 40) * draw.steps(length, draw.size(1, 10))
-        if draw.chance(0.7):
-            load -= demand
-        else:
-            setpoint += demand * (reach if p["integrating"] else 1)
-    p["low"], p["high"] = -start, 100 - start
-    noise = reach * draw.size(0.02, 0.8) * draw.rng.standard_normal(length)
-    pv, op, sp, _ = run(p, setpoint, load, upset, noise, draw.rng.integers(2**31))[:, ::every]
-    if p["integrating"] and draw.chance(0.5):  # a level reads no further than its span
-        pv = np.clip(pv, *(np.array([-1, 1]) * np.abs(pv).max() * draw.size(0.2, 1)))
-    return Example(pv, op + start, None if draw.chance(0.1) else sp, np.ones(len(pv), bool), int(stuck), 1, 0)
-
-
-def sweeping_example(seed: int) -> Example:
-    """One loop for the stuck-valve network; its `fault` is 1 for a stuck valve."""
-    draw = _Draw(seed)
-    stuck = draw.chance(0.4)
-    if draw.chance(0.85):
-        return _seized_or_overloaded(draw, stuck)
-    name = "stuck" if stuck else str(draw.rng.choice(["saturated", "saturated", "nonlinear", "sticky"]))
-    hours = draw.size(2, 12)
-    case = random_case(seed, name, setpoint_steps=draw.chance(0.35), duration_s=round(hours * 60) * 60)
-    record = case.simulate()
-    return Example(record.pv, record.op, record.sp, record.auto, int(stuck), 1, 0)
-
-
 def _plain_example(draw, fault, seed):
     name = (draw.rng.choice(_OTHER_FAULTS), "backlash", "sticky")[fault]
-    hours = draw.size(1.5, 14)
+    hours = draw.size(1.5, 16)
     case = random_case(seed, str(name), setpoint_steps=draw.chance(0.35), duration_s=round(hours * 60) * 60)
     if draw.chance(0.3):
         quick = drift(draw.size(0.2, 1.5), case.loop.model.dead_time_s * draw.size(2, 60))
         case = replace(case, loop=replace(case.loop, load=(case.loop.load, quick)))
+    if name == "healthy" and draw.chance(0.25):
+        size, period_s = draw.size(0.5, 5), case.loop.model.dead_time_s * draw.size(10, 150)
+        victim = (case.loop.load, lambda t, rng: size * draw.cycle(len(t), period_s / t[1]))
+        case = replace(case, loop=replace(case.loop, load=victim))
     record = case.simulate()
     if fault:
         ideal = replace(case, loop=replace(case.loop, valve=Valve())).simulate()
         if np.ptp(record.position) == 0 or not _matters(record.pv, ideal.pv, record.sp):
             return None
     usable = (record.op > 0) & (record.op < 100)
-    valve = case.loop.valve
+    truth = case.loop.valve
     sp = None if draw.chance(0.15) else record.sp
-    return Example(record.pv, record.op, sp, usable, fault, valve.band_pct, valve.jump_pct)
+    return Example(record.pv, record.op, sp, usable, fault, truth.band_pct, truth.jump_pct)
 
 
 def example(seed: int) -> Example | None:
     """One loop; a third come from `loopmonitor.simulation`. None where the draw shows nothing."""
-    draw = _Draw(seed)
-    fault = int(draw.rng.choice([SOUND, DEAD_BAND, STICTION], p=[0.45, 0.13, 0.42]))
+    draw = Draw(seed)
+    fault = int(draw.rng.choice([SOUND, DEAD_BAND, STICTION], p=[0.46, 0.16, 0.38]))
     return _plain_example(draw, fault, seed) if draw.chance(0.33) else _rough_example(draw, fault)
+
+
+def victim_example(seed: int) -> Example | None:
+    """A sound loop downstream of a sticky one, whose squares and triangles it shares."""
+    draw = Draw(seed, family=8)
+    source = _rough_example(draw, STICTION)
+    if source is None:
+        return None
+    error = source.pv - (0 if source.sp is None else source.sp)
+    return _rough_example(draw, SOUND, error - error.mean())

@@ -12,7 +12,7 @@ LOOP = np.dtype([(name, float) for name in _PARAMETERS.split()])
 
 
 @njit(cache=True)
-def run(p, setpoint, load, upset, noise, seed):
+def run(p, setpoint, load, upset, forward, noise, seed):
     """Rows of PV, OP, SP and the stem's position for the `LOOP` record `p`, one column a scan."""
     np.random.seed(seed)
     log = np.zeros((4, len(load)))
@@ -35,7 +35,7 @@ def run(p, setpoint, load, upset, noise, seed):
             error *= 0.25
         change = (held - slope) / (1 + p.td / 8)
         slope += change
-        direct = p.kc * (error - (1 - p.p_weight) * sp - p.td * change)
+        direct = p.kc * (error - (1 - p.p_weight) * sp - p.td * change) + forward[k]
         integral += p.kc * error / p.ti
         op = min(max(integral + direct, p.low), p.high)
         if op != integral + direct:

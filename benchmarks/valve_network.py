@@ -47,8 +47,8 @@ def _gradient(out, truth):
     heads = (
         (FAULT, TRUST, lambda z: 1 / (1 + np.exp(-z)) - truth["faulty"]),
         (BAND, SIZE_TRUST, lambda z: 0.5 * sized * np.tanh(8 * (z - np.log(band)))),
-        (SLIPS, SIZE_TRUST, lambda z: 0.5 * sized * (1 / (1 + np.exp(-z)) - slips)),
-        (JUMP, SIZE_TRUST, lambda z: 0.3 * slips * np.tanh(8 * (z - truth["jump"] / band))),
+        (SLIPS, SIZE_TRUST, lambda z: 0.5 * truth["faulty"] * (1 / (1 + np.exp(-z)) - slips)),
+        (JUMP, SIZE_TRUST, lambda z: 0.3 * sized * slips * np.tanh(8 * (z - truth["jump"] / band))),
     )
     gradient = np.zeros_like(out)
     for column, trust, slope in heads:
@@ -60,10 +60,11 @@ def _gradient(out, truth):
     return gradient
 
 
-def trained(layers, sources, kinds, rng, *, steps, rate=3e-3, decay=0.3, blur=0.4, blind=0.1):
+def trained(layers, sources, kinds, rng, *, steps, rate=3e-3, decay=0.3, blur=0.4, blind=0.2, cut=0.25):
     """A copy of `layers` after AdamW on batches drawn from `sources`, a list of (data, rows in a batch).
 
-    Evidence is blurred, and whole `kinds` of it withheld, so that no verdict hangs on one detail.
+    Evidence is blurred, and whole `kinds` of it withheld, so that no verdict hangs on one detail. A share
+    `cut` of the loops lose their later views, since an audit stops looking once the verdict is clear.
     """
     layers = [[part.copy() for part in layer] for layer in layers]
     moments = [[np.zeros((2, *part.shape), np.float32) for part in layer] for layer in layers]
@@ -73,6 +74,8 @@ def trained(layers, sources, kinds, rng, *, steps, rate=3e-3, decay=0.3, blur=0.
         keys = ("x", "scale", "faulty", "band", "jump")
         batch = {key: np.concatenate([data[key][rows] for data, rows in drawn]) for key in keys}
         size = len(batch["x"])
+        last = np.where(rng.random(size) < cut, rng.integers(3, size=size), np.inf)
+        batch["scale"][np.arange(batch["scale"].shape[1]) > last[:, None]] = np.nan
         at = rng.integers(len(noise) - size)
         seen = (rng.random((size, 1, kinds.max() + 1)) >= blind)[..., kinds]
         values, out = _forward(layers, (batch["x"] + noise[at : at + size]) * seen)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import loopmonitor
-from loopmonitor.simulation import FAULTS, exception_filter, random_case, swinging_door
+from loopmonitor.simulation import FAULTS, Valve, drift, exception_filter, random_case, swinging_door
 from loopmonitor.testing import analyse, make_loop
 
 FRICTION = {"stiction", "dead_band"}
@@ -55,6 +55,15 @@ def compressed(record):
     )
 
 
+def slow_op(record):
+    """OP collected at every sixth scan of PV."""
+    return replace(record, op=record.op[np.arange(len(record.op)) // 6 * 6])
+
+
+def no_sp(record):
+    return replace(record, sp=None)
+
+
 def audited(seed, fault, historian=None):
     """Four to twelve hours of a loop of any type; a third have steps of SP."""
     hours = (4, 8, 12)[seed // 3 % 3]
@@ -64,9 +73,11 @@ def audited(seed, fault, historian=None):
     return case, analyse(loop)
 
 
-def is_clear_of_noise(loop):
-    """Noise that spans the band (four standard deviations) keeps the valve moving, as dither does."""
-    return loop.valve.band_pct > 4 * abs(loop.pid.kc) * loop.sensor.noise
+def does_harm(case):
+    """Whether the error is a tenth larger than with a perfect valve and the same upsets."""
+    records = case.simulate(), replace(case, loop=replace(case.loop, valve=Valve())).simulate()
+    sticky, perfect = (np.std(record.sp - record.pv) for record in records)
+    return sticky > 1.1 * perfect
 
 
 def simulated(count, first_seed):
@@ -74,7 +85,7 @@ def simulated(count, first_seed):
     sticky = [audited(seed, "sticky") for seed in seeds]
     found = [(case.loop.valve, result) for case, result in sticky if codes(result) & FRICTION]
     named = [(valve, result) for valve, result in found if "stiction" in codes(result)]
-    clear = [bool(codes(result) & FRICTION) for case, result in sticky if is_clear_of_noise(case.loop)]
+    harmful = [bool(codes(result) & FRICTION) for case, result in sticky if does_harm(case)]
     flagged = sum(bool(codes(audited(seed, "healthy")[1]) & VALVE_FAULTS) for seed in seeds)
     band = np.median([abs(result.metrics["valve_band_pct"] / valve.band_pct - 1) for valve, result in found])
     jump = np.median(
@@ -82,7 +93,7 @@ def simulated(count, first_seed):
     )
     print(f"Simulated: {len(seeds)} sticky and {len(seeds)} healthy loops")
     print(f"  sticky found: {len(found) / len(seeds):.1%} (target 95%)")
-    print(f"    of the {len(clear)} whose band is wider than OP's noise: {np.mean(clear):.1%}")
+    print(f"    of the {len(harmful)} that make the error a tenth larger or more: {np.mean(harmful):.1%}")
     print(f"    called stiction, not dead band: {len(named) / len(seeds):.1%}")
     print(f"  healthy flagged: {flagged / len(seeds):.1%} (target at most 1%)")
     print(f"  median band error: {band:.1%} (target at most 25%); median slip error: {jump:.1%}")
@@ -91,10 +102,42 @@ def simulated(count, first_seed):
 def other_faults(count, first_seed):
     print(f"Valve findings in {count} simulated loops with each other fault")
     kinds = [(fault, None) for fault in FAULTS if fault not in ("healthy", "sticky")]
-    for fault, historian in [*kinds, ("aggressive", compressed), ("disturbed", compressed)]:
+    kinds += [("aggressive", compressed), ("disturbed", compressed), ("healthy", slow_op), ("healthy", no_sp)]
+    for fault, historian in kinds:
         results = (audited(seed, fault, historian)[1] for seed in range(first_seed, first_seed + count))
         tally = Counter(code for result in results for code in codes(result) & VALVE_FAULTS)
-        print(f"  {fault}{', compressed' if historian else ''}: {dict(tally) or 'none'}")
+        print(f"  {fault}{f', {historian.__name__}' if historian else ''}: {dict(tally) or 'none'}")
+
+
+def stroked(seed, fault):
+    """Stairs, random bumps or ramps in manual, over two to five bands, while the load drifts."""
+    case, rng = random_case(seed, fault), np.random.default_rng([seed, 3])
+    loop, model = case.loop, case.loop.model
+    settling_s = model.dead_time_s + 3 * sum(model.lags_s) + 60 * model.integrating
+    dwell_s = max(settling_s * rng.uniform(0.5, 1.5), 6 * case.sample_time_s)
+    stairs = int(rng.integers(4, 9))
+    levels = (
+        np.r_[0:stairs, stairs:-stairs:-1, -stairs:1] / stairs,
+        np.r_[0, rng.permutation(np.linspace(-1, 1, 10)), 0],
+        np.array([0, 0, 3, 1, -1, -3, -1, 1, 3, 1, -1, -3, 0, 0]) / 3,
+    )[seed % 3] * ((loop.valve.band_pct or rng.uniform(1, 8)) * rng.uniform(1, 2.5))
+
+    def by_hand(t, rng):
+        place = t / dwell_s if seed % 3 == 2 else t // dwell_s
+        return loop.op + np.interp(place, np.arange(len(levels)), levels)
+
+    load = drift(0.05, 1800) if model.integrating else drift(rng.uniform(0.1, 1), 3600)
+    record = replace(
+        case, loop=replace(loop, manual=by_hand, load=load), duration_s=dwell_s * len(levels)
+    ).simulate()
+    return analyse(make_loop(record.pv, record.op, record.sp, step_s=case.sample_time_s, auto=record.auto))
+
+
+def stroke_tests(count, first_seed):
+    print(f"Valve findings in {count} simulated stroke tests of each kind of valve")
+    for fault in ("sticky", "backlash", "healthy"):
+        results = (stroked(seed, fault) for seed in range(first_seed, first_seed + count))
+        print(f"  {fault}: {dict(Counter(code for each in results for code in codes(each) & VALVE_FAULTS))}")
 
 
 def cost():
@@ -127,6 +170,7 @@ def main():
         simulated(args.count, args.seed)
     if args.others:
         other_faults(args.others, args.seed)
+        stroke_tests(args.others, args.seed)
     cost()
 
 

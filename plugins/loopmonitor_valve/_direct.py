@@ -14,11 +14,16 @@ _SWINGS_WANTED = 20
 _FEWEST_SAMPLES = 40
 _FEWEST_MOVES = 4
 _LEAST_EXPLAINED = 0.7
+_SLIP_GAIN = {"stroke test": 1.0, "position feedback": 0.5}  # over plain dead band, in lucky gains
 _LEAST_SLIP = 0.12  # of the band; less cannot be told from none
 # A band is as likely as not when it gains this much. The first is twice the log of the likelihood ratio,
 # well above a search's luck; the second the log of the ratio of misfits, above what a second lag gives.
 _LUCKY_LIKELIHOOD = 25.0
 _LUCKY_MISFIT = 0.15
+# In a stroke test a lag or a curved trim can pass for a band of a tenth of the stroke, but not of a fifth.
+# The wider band need only beat luck.
+_NARROW, _WIDE = 0.1, 0.2
+_LUCKY_IF_WIDE = 10.0
 
 
 def friction_in_stroke_test(loop: LoopData) -> Friction | None:
@@ -102,10 +107,13 @@ def _judged(
 ) -> Friction | None:
     def advantage(fit: Fit, over: Fit) -> float:
         """One where the fit is as likely as not to be the better by luck."""
+        likelihood = count * (over.surprise - fit.surprise)
         misfit = np.log((over.misfit + 1e-4) / (fit.misfit + 1e-4))
-        return float(min(count * (over.surprise - fit.surprise) / _LUCKY_LIKELIHOOD, misfit / _LUCKY_MISFIT))
+        strict = min(likelihood / _LUCKY_LIKELIHOOD, misfit / _LUCKY_MISFIT)
+        wide = np.interp(fit.band / np.ptp(op), [_NARROW, _WIDE], [0, 1]) * (basis == "stroke test")
+        return float(max(strict, wide * likelihood / _LUCKY_IF_WIDE))
 
-    found = fits.sticky if advantage(fits.sticky, fits.backlash) > 0.5 else fits.backlash
+    found = fits.sticky if advantage(fits.sticky, fits.backlash) > _SLIP_GAIN[basis] else fits.backlash
     if min(found.misfit, fits.perfect.misfit) > 1 - _LEAST_EXPLAINED:
         return None
     jump = min(slip, found.band) or found.jump

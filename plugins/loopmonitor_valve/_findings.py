@@ -23,7 +23,8 @@ def percent(loop: LoopData, travel: float) -> float | None:
 
 def travel_text(loop: LoopData, travel: float) -> str:
     share = percent(loop, travel)
-    return f"{travel:.2g} of its own units" if share is None else f"{float(f'{share:.2g}'):g} %"
+    rounded = float(f"{travel if share is None else share:.2g}")
+    return f"{rounded:g} {'of its own units' if share is None else '%'}"
 
 
 def _travel(loop: LoopData, name: str, travel: float) -> dict[str, float | None]:

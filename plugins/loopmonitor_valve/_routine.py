@@ -6,34 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from loopmonitor import LoopData
-from loopmonitor_valve._evidence import gather_evidence
+from loopmonitor_valve._evidence import views
 from loopmonitor_valve._jumps import Slip, lone_slips
 from loopmonitor_valve._network import chance, weigh
-from loopmonitor_valve._series import Floats, Mask
-from loopmonitor_valve._stretch import choose_stretches
-from loopmonitor_valve._upsets import between_upsets
 from loopmonitor_valve._verdict import Friction
 
 _LEAST_JUMP = 0.1  # of the band
-_SECOND_TRY = 1.5  # off the log odds, since two tries give luck two chances
 _PER_SLIP = 0.7  # log odds; a judgement, not a fitted figure
-# The log odds after one time scale, and after two, beyond which the next would hardly ever turn the verdict.
-_UNDECIDED = ((-5.0, 6.0), (-3.0, 4.0))
+# The log odds after each view, beyond which the next would hardly ever turn the verdict.
+_UNDECIDED = ((-3.5, 4.0), (-2.5, 3.0), (-2.0, 2.0), (0.0, 0.0))
 
 
 def friction_in_routine_data(loop: LoopData, doubt: float = 0.0) -> Friction | None:
     """None where there is too little to go on. `doubt` is taken off the log odds."""
-    found = _weighed(loop.pv, loop.op, loop.sp, loop.usable, doubt, _UNDECIDED)
+    found = _weighed(loop, doubt)
     if found is None or found.chance >= 0.5 or loop.sp is None:
         return found
-    if slips := lone_slips(loop.pv, loop.op, loop.sp, loop.usable):
-        return _from_slips(slips, found, doubt)
-    if quiet := between_upsets(loop.pv, loop.op, loop.sp, loop.usable):
-        kept, pv, op = quiet
-        again = _weighed(pv, op, np.zeros(len(pv)), np.ones(len(pv), dtype=bool), doubt + _SECOND_TRY, ())
-        if again and again.chance >= 0.5:
-            return replace(again, part=slice(int(kept[again.part.start]), int(kept[again.part.stop - 1]) + 1))
-    return found
+    slips = lone_slips(loop.pv, loop.op, loop.sp, loop.usable)
+    return _from_slips(slips, found, doubt) if slips else found
 
 
 def _from_slips(slips: Sequence[Slip], found: Friction, doubt: float) -> Friction:
@@ -52,37 +42,27 @@ def _from_slips(slips: Sequence[Slip], found: Friction, doubt: float) -> Frictio
     )
 
 
-def _weighed(
-    pv: Floats,
-    op: Floats,
-    sp: Floats | None,
-    usable: Mask,
-    doubt: float,
-    undecided: Sequence[tuple[float, float]],
-) -> Friction | None:
-    """Look at one time scale after another, for as long as the log odds stay within the next `undecided`."""
-    stretches, views = [], []
-    for (low, high), stretch in zip(
-        [*undecided, (0.0, 0.0)], choose_stretches(pv, op, sp, usable), strict=False
-    ):
-        stretches.append(stretch)
-        views.append(gather_evidence(stretch, pv, op))
-        opinion = weigh("friction", views, [each.op_swing for each in stretches])
-        if not low < opinion.log_odds < high:
+def _weighed(loop: LoopData, doubt: float) -> Friction | None:
+    """Take one view after another, for as long as the verdict is open."""
+    seen = []
+    for (low, high), view in zip(_UNDECIDED, views(loop.pv, loop.op, loop.sp, loop.usable), strict=False):
+        seen.append(view)
+        opinion = weigh("friction", [each.evidence for each in seen], [each.op_swing for each in seen])
+        if not low < opinion.log_odds - doubt < high:
             break
-    if not stretches:
+    if not seen:
         return None
-    best = stretches[opinion.view]
-    band = min(opinion.band, float(np.nanmax(op) - np.nanmin(op)))
+    best = seen[opinion.view]
+    band = min(opinion.band, float(np.nanmax(loop.op) - np.nanmin(loop.op)))
     return Friction(
         basis="routine data",
         chance=chance(opinion.log_odds - doubt),
         band=band,
         jump=band * max(opinion.jump_share, _LEAST_JUMP) if opinion.slips_log_odds > 0 else 0.0,
-        part=best.source,
+        part=best.part,
         block=best.block,
         swing=best.op_swing,
-        signs=_signs(views[opinion.view]),
+        signs=_signs(best.evidence),
     )
 
 

@@ -9,6 +9,7 @@ Mask = NDArray[np.bool_]
 Indexes = NDArray[np.intp]
 
 TINY = 1e-12
+_ENOUGH = 1500  # samples for a quantile
 
 
 def block_mean(x: NDArray[np.float64] | Mask, size: int) -> Floats:
@@ -31,7 +32,8 @@ def bridged(x: Floats, known: Mask) -> Floats:
 
 
 def quantile(x: Floats, share: float) -> float:
-    """The value with this share of `x` below it. Several times quicker than `np.quantile`."""
+    """The value with about this share of `x` below it, from an even sample where `x` is long."""
+    x = x[:: len(x) // _ENOUGH | 1]
     rank = round(share * (len(x) - 1))
     return float(np.partition(x, rank)[rank])
 
@@ -49,8 +51,9 @@ def noise_level(x: Floats) -> float:
 def without_spikes(x: Floats) -> Floats:
     """`x` with lone samples that lie far from both neighbours put back between them."""
     step = np.diff(x)
-    excess = np.minimum(np.abs(step[1:]), np.abs(step[:-1])) * (step[1:] * step[:-1] < 0)
-    spikes = np.flatnonzero(excess > 4 * quantile(np.abs(step), 0.9) + 2 * np.abs(step[1:] + step[:-1])) + 1
+    size = np.abs(step)
+    excess = np.minimum(size[1:], size[:-1]) * (step[1:] * step[:-1] < 0)
+    spikes = np.flatnonzero(excess > 4 * quantile(size, 0.9) + 2 * np.abs(step[1:] + step[:-1])) + 1
     x = x.copy()
     x[spikes] = (x[spikes - 1] + x[spikes + 1]) / 2
     return x

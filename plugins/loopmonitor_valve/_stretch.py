@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from loopmonitor_valve._series import (
@@ -70,6 +72,7 @@ def choose_stretches(pv: Floats, op: Floats, sp: Floats | None, usable: Mask) ->
     sp = np.full(len(pv), pv[valid].mean()) if sp is None else bridged(sp[whole], np.isfinite(sp[whole]))
     if not np.ptp(pv[valid]) or not np.ptp(op[valid]):
         return
+    pv, op, sp = pv - pv[0], op - op[0], sp - pv[0]  # a large offset would cost the means their precision
     for movement in _movements(sp - pv, op, valid):
         if stretch := _stretch(pv, op, sp, valid, whole.start, *movement):
             yield stretch
@@ -85,9 +88,9 @@ def _stretch(
     sign: float,
     prominence: float,
 ) -> Stretch | None:
-    block = max(min(int(period / _SAMPLES_PER_PERIOD), int(valid.sum()) // _FEWEST_BLOCKS), 1)
+    block = max(min(int(period / _SAMPLES_PER_PERIOD), int(np.count_nonzero(valid)) // _FEWEST_BLOCKS), 1)
     period /= block
-    pv, op, sp = (block_mean(x - x[0], block) + x[0] for x in (pv, op, sp))
+    pv, op, sp = (block_mean(x, block) for x in (pv, op, sp))
     valid = block_mean(valid, block) > 0.7
     part = _liveliest(sp - pv, valid, period)
     pv, op, sp, valid = pv[part], op[part], sp[part], valid[part]
@@ -95,12 +98,13 @@ def _stretch(
         return None
 
     turns, swing = _swings(op, valid, period)
-    scale = sign * rms((pv - moving_mean(pv, 3 * period))[valid] / np.ptp(pv)) * np.ptp(pv)
+    extent, level = float(np.ptp(pv)), pv.mean()
+    scale = sign * rms((pv - moving_mean(pv, 3 * period))[valid] / extent) * extent
     start = offset + part.start * block
     return Stretch(
-        pv=(pv - pv.mean()) / scale,
+        pv=(pv - level) / scale,
         op=(op - op.mean()) / swing,
-        sp=(sp - pv.mean()) / scale,
+        sp=(sp - level) / scale,
         valid=valid,
         period=period,
         prominence=prominence,
@@ -120,33 +124,40 @@ def _tamed(x: Floats, valid: Mask, share: float) -> Floats:
     return x / (np.abs(x).max() or 1.0)
 
 
+@lru_cache(maxsize=4)
+def _frequencies(size: int, length: int) -> tuple[slice, Floats, Indexes, NDArray[np.complex128]]:
+    """The part of a spectrum that is used, its frequencies, their bins, and what undoes a difference."""
+    wanted = slice(-(-size // length), size // _SHORTEST_PERIOD + 1)
+    frequency = np.arange(wanted.start, wanted.stop) / size
+    bins = (_BINS_PER_OCTAVE * np.log2(frequency / frequency[0]) + 1e-6).astype(int)
+    return wanted, frequency, bins, 1 / (1 - np.exp(-2j * np.pi * frequency))
+
+
 def _movements(error: Floats, op: Floats, valid: Mask) -> list[tuple[float, float, float]]:
     """Where the error and OP have most in common: (period, sign of the controller's gain, prominence)."""
     size = fft.next_fast_len(2 * len(op) if len(op) < 2000 else len(op), real=True)
-    frequency = np.arange(1, size // 2 + 1) / size
-    errors = fft.rfft(_tamed(error, valid, 0.9), size)[1:]
+    wanted, frequency, bins, integrator = _frequencies(size, len(op))
     moves = np.diff(op, prepend=op[0]) * valid
     limit = 3 * quantile(np.abs(moves[valid]), 0.99) or np.inf
-    outputs = fft.rfft(np.clip(moves - moves.mean(), -limit, limit) / np.ptp(op), size)[1:]
-    cross = outputs * errors.conj() / (1 - np.exp(-2j * np.pi * frequency))
-    wanted = (frequency <= 1 / _SHORTEST_PERIOD) & (frequency >= 1 / len(op))
-    cross, frequency = cross[wanted], frequency[wanted]
+    signals = [_tamed(error, valid, 0.9), np.clip(moves - moves.mean(), -limit, limit) / np.ptp(op)]
+    errors, outputs = fft.rfft(np.array(signals, np.float32), size)[:, wanted]
+    cross = outputs * errors.conj() * integrator
+    common = np.abs(cross)
 
     # A few slow swings say less than many quick ones of the same size.
-    weight = np.abs(cross) * np.minimum(frequency * valid.sum() / 10, 1) + TINY
-    bins = (_BINS_PER_OCTAVE * np.log2(frequency / frequency[0]) + 1e-6).astype(int)
+    weight = common * np.minimum(frequency * np.count_nonzero(valid) / 10, 1) + TINY
     score = np.convolve(np.bincount(bins, weight), [1, 2, 3, 4, 3, 2, 1])[3:-3]
     # A PI controller's output lags its error by 0 to 90 degrees. Each octave votes, whatever its power.
     octaves = bins // _BINS_PER_OCTAVE
     lean = np.bincount(octaves, (cross * np.exp(0.25j * np.pi)).real)
-    lean = lean / (np.bincount(octaves, np.abs(cross)) + TINY)
+    lean = lean / (np.bincount(octaves, common) + TINY)
     votes = np.bincount(octaves, weight) ** 0.25 * np.bincount(octaves) ** 0.25
     sign = 1.0 if lean**3 @ votes >= 0 else -1.0
     found: list[tuple[float, float, float]] = []
     top = score.max()
     while len(found) < _MOST_STRETCHES and score.max() > 0:
         best = int(score.argmax())
-        near = np.abs(bins - best) <= 3
+        near = slice(*np.searchsorted(bins, [best - 3, best + 4]))
         period = np.exp(-np.average(np.log(frequency[near]), weights=weight[near] ** 2))
         found.append((float(period), sign, float(score[best] / top)))
         score[max(best - _APART, 0) : best + _APART + 1] = 0
