@@ -14,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from valve_examples import SOUND, example, victim_example
+from valve_examples import SOUND, compressed_example, example, victim_example
 from valve_network import BATCH, log_odds, new_network, trained
 from valve_stuck_examples import sweeping_example
 from valves import audit_record, report_real_records
@@ -25,6 +25,7 @@ from loopmonitor_valve._evidence import views
 from loopmonitor_valve._settings import ValveSettings
 from loopmonitor_valve._sweeps import find_sweeps
 
+FAMILIES = {"friction": example, "victim": victim_example, "compressed": compressed_example}
 CHUNK = 2000
 VIEWS = 4
 ENSEMBLE = 5
@@ -70,10 +71,7 @@ def chunk(family, first, cache):
     if path and path.exists():
         return dict(np.load(path))
     seeds = range(first, first + CHUNK)
-    if family == "stuck":
-        rows = map(stuck_row, seeds)
-    else:
-        rows = map(friction_row, map(victim_example if family == "victim" else example, seeds))
+    rows = map(stuck_row, seeds) if family == "stuck" else map(friction_row, map(FAMILIES[family], seeds))
     found = table([row for row in rows if row and row[0]])
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -82,7 +80,9 @@ def chunk(family, first, cache):
 
 
 def simulated(network, count, cache):
-    counts = {network: count} | ({"victim": count // 6} if network == "friction" else {})
+    counts = {network: count} | (
+        {"victim": count // 6, "compressed": count // 8} if network == "friction" else {}
+    )
     chunks = [chunk(family, first, cache) for family in counts for first in range(0, counts[family], CHUNK)]
     names = chunks[0].pop("names")
     return {key: np.concatenate([each[key] for each in chunks]) for key in chunks[0]}, names

@@ -154,6 +154,11 @@ def _downstream(draw, p, inputs, neighbour, period):
     return setpoint, load, upset + wave * min(period / (2 * np.pi * p["lag"]), 1), forward
 
 
+def _compressed(x, door, deviation):
+    index, kept = np.arange(len(x)), (swinging_door if door else exception_filter)(x, deviation)
+    return np.interp(index, index[kept], x[kept]) if door else x[np.maximum.accumulate(index * kept)]
+
+
 def _historian(draw, pv, op, sp):
     """Spikes, rounding, compression, a clock that wobbles, and a setpoint that was not logged."""
     index = np.arange(len(pv))
@@ -172,8 +177,7 @@ def _historian(draw, pv, op, sp):
         door, signals = draw.chance(0.65), []
         for x, scale in ((pv, size), (op, op_size)):
             if draw.chance(0.85):
-                kept = (swinging_door if door else exception_filter)(x, scale * draw.size(0.04, 1))
-                x = np.interp(index, index[kept], x[kept]) if door else x[np.maximum.accumulate(index * kept)]
+                x = _compressed(x, door, scale * draw.size(0.04, 1))
             signals.append(x)
         pv, op = signals
     if draw.chance(0.08):  # one tag is collected less often than the other
@@ -290,3 +294,16 @@ def victim_example(seed: int) -> Example | None:
         return None
     error = source.pv - (0 if source.sp is None else source.sp)
     return _rough_example(draw, SOUND, error - error.mean())
+
+
+def compressed_example(seed: int) -> Example | None:
+    """A loop whose PV is compressed hard, which gives any cycle corners or steps. OP is often spared."""
+    draw = Draw(seed, family=9)
+    fault = int(draw.rng.choice([SOUND, DEAD_BAND, STICTION], p=[0.65, 0.07, 0.28]))
+    loop = _plain_example(draw, fault, seed) if draw.chance(0.5) else _rough_example(draw, fault)
+    if loop is None:
+        return None
+    door, share = draw.chance(0.65), draw.size(0.15, 1)
+    pv = _compressed(loop.pv, door, share * np.std(loop.pv - (0 if loop.sp is None else loop.sp)))
+    op = _compressed(loop.op, door, draw.sometimes(0.35, 0.1, 1) * share * np.std(loop.op))
+    return replace(loop, pv=pv, op=op)

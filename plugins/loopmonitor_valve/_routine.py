@@ -12,6 +12,7 @@ from loopmonitor_valve._network import chance, weigh
 from loopmonitor_valve._verdict import Friction
 
 _LEAST_JUMP = 0.1  # of the band
+_SLIPS = -0.5  # log odds; in doubt it is stiction, the commoner fault in plants
 _PER_SLIP = 0.7  # log odds; a judgement, not a fitted figure
 # The log odds after each view, beyond which the next would hardly ever turn the verdict.
 _UNDECIDED = ((-3.5, 4.0), (-2.5, 3.0), (-2.0, 2.0), (0.0, 0.0))
@@ -58,7 +59,7 @@ def _weighed(loop: LoopData, doubt: float) -> Friction | None:
         basis="routine data",
         chance=chance(opinion.log_odds - doubt),
         band=band,
-        jump=band * max(opinion.jump_share, _LEAST_JUMP) if opinion.slips_log_odds > 0 else 0.0,
+        jump=band * max(opinion.jump_share, _LEAST_JUMP) if opinion.slips_log_odds > _SLIPS else 0.0,
         part=best.part,
         block=best.block,
         swing=best.op_swing,
