@@ -65,8 +65,11 @@ def _stood_exactly_still(samples: Samples, resumed: Mask, witness: Samples) -> M
     """
     if not resumed.any() or len(witness) == 0 or len(np.unique(samples.value)) < 0.9 * len(samples):
         return np.zeros(len(samples), dtype=bool)
-    other = witness.value[np.maximum(np.searchsorted(witness.time, samples.time, "right") - 1, 0)]
-    return resumed & (np.abs(np.diff(other, append=np.nan)) > 0)
+    ends = np.append(samples.time[1:], samples.time[-1])
+    # Each tag is stored at its own moments, so the witness may be heard last a little way into an outage.
+    early = samples.time + (ends - samples.time) / 4
+    before, after = witness.value[np.maximum(np.searchsorted(witness.time, [early, ends], "right") - 1, 0)]
+    return resumed & (np.abs(after - before) > 0)
 
 
 def _winds_up(op: Samples, start_s: float, end_s: float) -> bool:

@@ -204,6 +204,13 @@ def test_a_fine_pv_that_resumes_at_its_very_value_has_frozen_if_op_moved(digits,
     assert np.isfinite(loop.pv[501:800]).all() == frozen
 
 
+def test_a_historian_that_restarts_with_old_values_was_down_though_op_was_heard_last():
+    pv, op = PV.copy(), OP.copy()
+    pv[800], op[800] = pv[500], op[503]
+    loop = aligned(pv=without(pv, slice(501, 800)), op=without(op, slice(504, 800)))
+    assert np.isnan(loop.pv[502:799]).all()
+
+
 def test_an_operators_moves_stored_on_change_are_held_with_no_mode_tag():
     op = OP.copy()
     op[500:900], op[900:1500], op[1500:] = op[500], 55, 30
