@@ -74,7 +74,7 @@ def discover(tags: Sequence[TagInfo], pattern: str | None = None) -> Discovery:
         accept(_by_affix(free.values(), _splitter(pattern)))
     accept(group for group in _by_affix(free.values(), split_suffix) if _is_controller(group))
     accept(_by_affix(free.values(), split_prefix))
-    accept(group for group in _by_affix(free.values(), _split_loosely) if _is_controller(group))
+    accept(group for group in _loosely(list(free.values())) if _is_controller(group))
     accept(_by_loop_number(list(free.values())))
     by_path = {_path(tag): tag for tag in free.values()}
     accept(
@@ -108,8 +108,14 @@ def _is_measurement(path: str) -> bool:
     return tag.role in ("pv", "controller") if tag else names_a_measurement(path)
 
 
+def _loosely(tags: list[TagInfo]) -> list[_Group]:
+    """For the tags that did not pair as they stand. Two that differ only in their remarks are left out."""
+    bare = [without_tail(_path(tag)).casefold() for tag in tags]
+    counts = Counter(bare)
+    return _by_affix((tag for tag, key in zip(tags, bare, strict=True) if counts[key] == 1), _split_loosely)
+
+
 def _split_loosely(path: str) -> tuple[str, str] | None:
-    """For the tags that did not pair as they stand."""
     split = split_suffix(without_tail(path))
     return split and (_EXPERION_BLOCK.sub("", split[0]), split[1])
 

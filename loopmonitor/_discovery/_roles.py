@@ -42,7 +42,10 @@ _UNIT_BEHIND = re.compile(
     r"|[ _](?:pct|percent|deg_?[cf]|[mk]?bar[ag]?|[km]pa|psi[ag]?|gpm|lpm"
     r"|m3_?h|kg_?h|tph|(?-i:m[AV])|value|avg))$"
 )
-_OTHER_STATISTICS = frozenset({"minimum", "maximum", "std", "stddev", "deviation", "quality", "count"})
+# A remark that makes the column something other than the signal.
+_NOT_THE_SIGNAL = ABOUT_A_SIGNAL | frozenset(
+    "minimum maximum std stdev stddev variance deviation quality count total sum hh ll hihi lolo bias".split()  # noqa: SIM905
+)
 _ROLE_FIRST = re.compile(r"(?i)(pv|sp|sv|op|mv|co|cv|mode|setpoint|output)(?:[ ._:-]+(.+)|(\d+))")
 
 
@@ -76,7 +79,7 @@ def without_tail(name: str) -> str:
     tag, _, remark = name.partition(" ")
     words = re.split(r"[\W_]+", remark.lower())
     split = split_suffix(tag) if remark else None
-    if split and tag[len(split[0])] == "." and (ABOUT_A_SIGNAL | _OTHER_STATISTICS).isdisjoint(words):
+    if split and tag[len(split[0])] == "." and _NOT_THE_SIGNAL.isdisjoint(words):
         return tag
     return _UNIT_BEHIND.sub("", name)
 
