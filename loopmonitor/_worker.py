@@ -10,7 +10,6 @@ import gc
 import logging
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -26,12 +25,16 @@ if TYPE_CHECKING:
     from loopmonitor._evaluate import Evaluated, Task
 
 # The loops are the parallel work; threads inside BLAS would only fight over the cores and vary the sums.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 # glibc otherwise hands each array's pages back and faults them in again, which costs a tenth of the time.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _START_S = 300.0
+# The parent decides what an interrupt means, even during the imports.
 _START = (
-    "import sys; sys.path[:] = sys.argv[2:]; from loopmonitor._worker import serve; serve(int(sys.argv[1]))"
+    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[2:]; "
+    "from loopmonitor._worker import serve; serve(int(sys.argv[1]))"
 )
 
 
@@ -109,8 +112,6 @@ class Worker:
 
 def serve(log_level: int) -> None:
     """The child's end: answer each task until the parent closes the pipe."""
-    # The parent decides what an interrupt means.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.basicConfig()
     logging.getLogger("loopmonitor").setLevel(log_level)
     # Whatever a plugin prints goes to standard error, not into the answers.

@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import loopmonitor
+from loopmonitor._worker import Worker
 from loopmonitor_sql._connector import SqlConnector
 from small_plant import install_module, plant_frame, write_plant
 
@@ -78,6 +79,17 @@ def test_a_plugin_that_hangs_or_crashes_costs_one_loop(cli, tmp_path, trouble):
     assert reasons["A1"] is reasons["Z1"] is None
     assert "crashed its process (exit status 9)" in reasons["CRASH"]
     assert "stopped after 10 s" in reasons["HANG"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot interrupt one process alone")
+def test_a_worker_ignores_an_interrupt_during_its_imports(tmp_path, monkeypatch):
+    (tmp_path / "loopmonitor").mkdir()
+    (tmp_path / "loopmonitor/__init__.py").write_text(
+        "import os, signal; os.kill(os.getpid(), signal.SIGINT); os._exit(7)", encoding="utf-8"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with Worker._start() as process:
+        assert process.wait() == 7
 
 
 def test_a_cluster_gives_the_same_audit_though_a_worker_is_killed(cli, tmp_path, trouble):
