@@ -18,9 +18,10 @@ from loopmonitor._evaluate import Evaluated, Task
 from loopmonitor._extensions import Reporter
 from loopmonitor._frame import FramePlugin
 from loopmonitor._history import History
-from loopmonitor._inventory import no_loop_error, read_batch, take_inventory, window_for
+from loopmonitor._inventory import no_loop_error, take_inventory
 from loopmonitor._panels import Document
 from loopmonitor._plugins import Plugins
+from loopmonitor._reading import read_batch, window_for
 from loopmonitor._results import Audit
 from loopmonitor._settings import SourceKeys
 from loopmonitor._text import listing

@@ -13,10 +13,8 @@ from loopmonitor._data import Window
 from loopmonitor._errors import describe
 from loopmonitor._evaluate import Evaluated, in_order
 from loopmonitor._extensions import Context
-from loopmonitor._inventory import (
-    Reading,
-)
 from loopmonitor._json import to_datetime
+from loopmonitor._reading import Reading
 from loopmonitor._results import Audit, Finding, SourceReport, unread
 from loopmonitor._score import ranked, scored
 from loopmonitor._secrets import scrub

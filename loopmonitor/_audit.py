@@ -13,16 +13,9 @@ from loopmonitor._connector import Connector
 from loopmonitor._data import Window
 from loopmonitor._errors import InputError
 from loopmonitor._evaluate import Evaluated, Task
-from loopmonitor._inventory import (
-    Inventory,
-    Reading,
-    listed_loops,
-    no_loop_error,
-    read_batch,
-    take_inventory,
-    window_for,
-)
+from loopmonitor._inventory import Inventory, listed_loops, no_loop_error, take_inventory
 from loopmonitor._pool import Pool, default_workers
+from loopmonitor._reading import Reading, read_batch, window_for
 from loopmonitor._results import Audit
 from loopmonitor._settings import LoopSpec
 from loopmonitor._worker import Worker

@@ -12,7 +12,8 @@ from loopmonitor._connector import Connector
 from loopmonitor._data import Window
 from loopmonitor._errors import InputError
 from loopmonitor._evaluate import Evaluated, Task
-from loopmonitor._inventory import Reading, no_loop_error, read_batch, take_inventory, window_for
+from loopmonitor._inventory import no_loop_error, take_inventory
+from loopmonitor._reading import Reading, read_batch, window_for
 from loopmonitor._secrets import scrub
 from loopmonitor._service._check import check_service
 from loopmonitor._text import counted, format_duration, listing

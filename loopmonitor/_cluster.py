@@ -13,7 +13,7 @@ from loopmonitor._config import Config
 from loopmonitor._connector import Connector, Source
 from loopmonitor._errors import InputError, ServiceError, describe
 from loopmonitor._evaluate import Evaluated, Task, failed
-from loopmonitor._inventory import Reading, read_batch
+from loopmonitor._reading import Reading, read_batch
 from loopmonitor._secrets import scrub
 from loopmonitor._worker import Worker
 
