@@ -68,6 +68,7 @@ def test_a_missing_tag_costs_one_loop_and_a_dead_source_only_its_own(db, cli, hi
 
 def test_a_missing_file_is_an_error_and_is_not_created(cli, tmp_path):
     assert "no such file" in cli("init", "sqlite:///absent.db", status=1).stderr
+    assert "no such file" in cli("init", "absent.db", status=2).stderr
     assert not list(tmp_path.iterdir())
 
 
