@@ -1,6 +1,6 @@
 """How well the audit finds faulty valves, on real records and on simulated loops.
 
-    python benchmarks/valves.py [DATA] [--count 1000] [--seed 4000000] [--others 40]
+    python benchmarks/valves.py [DATA] [--count 4000] [--seed 5000000] [--others 100]
 
 DATA holds `labels.csv` and `loops/`; without it only the simulated part runs. Training uses no seed above
 999,999. For the real records with each group left out of training, see benchmarks/train_valve.py.
@@ -158,9 +158,9 @@ def cost():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", nargs="?", type=Path)
-    parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=4_000_000)
-    parser.add_argument("--others", type=int, default=40)
+    parser.add_argument("--count", type=int, default=4000)
+    parser.add_argument("--seed", type=int, default=5_000_000)
+    parser.add_argument("--others", type=int, default=100)
     args = parser.parse_args()
     if args.data:
         labels = pd.read_csv(args.data / "labels.csv")

@@ -31,6 +31,8 @@ _DOUBT = {
     "manual": 2.5,
     "frozen_sensor": 2.5,
     "sound stem": 3.0,
+    # An unseen step of SP looks like a slip.
+    "no setpoint": 0.75,
 }
 
 
@@ -85,6 +87,7 @@ def _friction(loop: LoopData, least: float, earlier: set[str]) -> tuple[Friction
         return direct, notes
     doubt = sum(_DOUBT.get(code, 0.0) for code in earlier)
     doubt += _DOUBT["compression"] * (loop.pv_compression > _SPOILT_BY_COMPRESSION)
+    doubt += _DOUBT["no setpoint"] * (loop.sp is None)
     # A stem that follows OP speaks against friction, but play beyond the stem shows only in PV.
     doubt += _DOUBT["sound stem"] * bool(
         direct and direct.basis == "position feedback" and direct.chance < 0.1

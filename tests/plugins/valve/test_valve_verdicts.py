@@ -106,6 +106,19 @@ def test_a_cycle_compressed_to_straight_lines_is_not_stiction():
     assert any("compression" in note and "Stiction" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("loop", [FLOW, LEVEL], ids=["flow", "level"])
+def test_a_square_upset_from_elsewhere_is_not_laid_on_the_valve(loop):
+    def square(t, rng):
+        return 2 * np.sign(np.sin(2 * np.pi * t / 700))
+
+    assert codes(valve_outcome(as_loop(run(loop, load=(loop.load, square))))) == []
+
+
+def test_an_op_that_is_collected_less_often_is_not_dead_band():
+    record = run(FLOW, setpoint=sine(4, 900))
+    assert codes(valve_outcome(as_loop(record, op=record.op[np.arange(len(record.t)) // 6 * 6]))) == []
+
+
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0.0), (-250.0, 1e5)])
 def test_the_verdict_does_not_depend_on_units_offset_sign_or_name(scale, offset):
     record = run(LEVEL, valve=Valve(0.6, 0.1))
@@ -156,6 +169,12 @@ def test_a_valve_stroked_in_manual(test, valve, expected):
     for finding in outcome.findings:
         assert finding.evidence["basis"] == "stroke test"
         assert finding.evidence["band_pct"] == pytest.approx(valve.band_pct, rel=0.25)
+
+
+@pytest.mark.parametrize(("valve", "expected"), [(Valve(), []), (Valve(3.0), ["dead_band"])])
+def test_a_second_lag_is_told_from_a_band_in_a_ramp_test(valve, expected):
+    slow = replace(FLOW, model=Model(1.2, (60.0, 45.0), 10.0), sensor=Sensor(noise=0.01))
+    assert codes(valve_outcome(as_loop(run(slow, 0.55, manual=ramps, valve=valve)))) == expected
 
 
 @pytest.mark.parametrize(
