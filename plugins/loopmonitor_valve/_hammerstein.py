@@ -13,6 +13,7 @@ from loopmonitor_valve._series import TINY, Floats, Mask
 Lags = tuple[float, float]
 
 _NOISE_ORDER = 6
+_MOST_ROUNDS = 6
 _SLIPS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0)  # as shares of the band
 _PERFECT = [(0.0, 0.0, 0.0)]
 
@@ -60,6 +61,8 @@ def fit_valves(
     starts = (-1.0, 0.0, 1.0) if thorough else (0.0,)
     bands = np.ptp(op) * np.geomspace(0.01, 0.9, 14)
     grid = [(lag, 0.0) for lag in lags]
+    if thorough:
+        grid += [(lag, lag / 2) for lag in lags if 0 < lag < np.inf]
     valves = list(product(bands, (0.0, 0.4, 0.9), starts))
     rough = search.best(valves, grid, delays)
     # A slow upset would otherwise outweigh the moves themselves.
@@ -78,10 +81,9 @@ def fit_valves(
     backlash = search.best(finer, [backlash.lags], [backlash.delay])
     sticky = search.best(product(near, _SLIPS[1:], starts), *dynamics)
     if thorough:
-        backlash, sticky = search.refined(backlash), search.refined(sticky)
-    perfect = search.refined(search.best(_PERFECT, [*grid, rough.lags], [*delays, rough.delay]))
-    search.whiten(perfect.residual)
-    return Fits(search.refined(search.refined(perfect)), backlash, sticky)
+        backlash, sticky = search.settled(backlash), search.settled(sticky)
+    perfect = search.best(_PERFECT, [*grid, rough.lags], [*delays, rough.delay])
+    return Fits(search.settled(search.refined(perfect)), backlash, sticky)
 
 
 class _Search:
@@ -97,16 +99,31 @@ class _Search:
         """Judge later fits through the filter that makes this residual white."""
         self._filter = _whitening(residual)[0]
 
-    def refined(self, fit: Fit) -> Fit:
-        """The same valve, with the best lags and delay near its own."""
+    def settled(self, fit: Fit) -> Fit:
+        """Refine for as long as it helps, with the band too: on a ramp a band trades against a lag."""
+        for _ in range(_MOST_ROUNDS):
+            self.whiten(fit.residual)
+            nearer = self.refined(fit, (0.85, 0.95, 1.0, 1.05, 1.2) if fit.band else (1.0,))
+            if nearer.surprise >= fit.surprise:
+                break
+            fit = nearer
+        return fit
+
+    def refined(self, fit: Fit, widths: Sequence[float] = (1.0,)) -> Fit:
+        """The best lags and delay near the fit's own, with its band times one of `widths`."""
         first, second = fit.lags
         firsts = {first * factor for factor in (0.5, 0.7, 0.85, 1, 1.2, 1.5, 2)} | {first + 0.6}
         seconds = {second}
         if self._thorough:
-            seconds |= {0.7 * second, 1.4 * second, second + 0.3 * fit.delay + 0.5}
+            seconds |= {
+                0.7 * second,
+                1.4 * second,
+                second + 0.3 * fit.delay + 0.5,
+                min(second + 0.3 * first, first),
+            } - {np.inf}
         delays = {max(fit.delay + k * (1 + fit.delay // 8), 0) for k in range(-3, 4)}
-        valve = fit.band, fit.jump / (fit.band or 1), fit.start
-        return self.best([valve], sorted(product(firsts, seconds)), sorted(delays))
+        valves = [(fit.band * width, fit.jump / (fit.band or 1), fit.start) for width in widths]
+        return self.best(valves, sorted(product(firsts, seconds)), sorted(delays))
 
     def best(self, valves: Iterable[tuple[float, ...]], lags: Sequence[Lags], delays: Sequence[int]) -> Fit:
         """Of these (band, slip share, start), lags and delays, the nearest to the response."""

@@ -23,6 +23,7 @@ SIGNS = {
     ),
 }
 _SWINGS_SHOWN = 10
+_FEW_SWINGS = 3
 _MOST_POINTS = 900
 _MOST_SPANS = 300
 
@@ -36,7 +37,8 @@ def _blocks(x: Floats, friction: Friction) -> Floats:
 def _at_rest(op: Floats, friction: Friction) -> list[slice]:
     """Where OP crosses at least half of the band without moving the valve."""
     # Real friction varies, and a band a little too wide would never let the valve go.
-    band = min(friction.band, 0.9 * friction.swing)
+    swings = len(turning_points(op, friction.swing / 2))
+    band = min(friction.band, 0.9 * friction.swing if swings > _FEW_SWINGS else 0.98 * float(np.ptp(op)))
     still: Mask = np.diff(backlash(op, np.array([band]))[0], append=np.inf) == 0
     rests = [slice(part.start, part.stop + 1) for part in true_runs(still)]
     return [part for part in rests if np.ptp(op[part]) > band / 2]

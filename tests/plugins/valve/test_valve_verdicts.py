@@ -70,7 +70,10 @@ def test_stiction_is_found_under_a_moving_setpoint():
 def test_two_jumps_are_enough_without_a_cycle():
     record = run(FLOW, 2, 5.0, pid=PID(0.05, 60.0, 0.0), valve=Valve(3.0, 2.5), setpoint=1.2, load=0.0)
     assert 1 <= np.count_nonzero(np.abs(np.diff(record.position)) > 1) <= 3
-    assert codes(valve_outcome(as_loop(record), charts=True)) == ["stiction"]
+    (finding,) = valve_outcome(as_loop(record), charts=True).findings
+    assert finding.code == "stiction"
+    last_slip_s = record.t[np.flatnonzero(np.abs(np.diff(record.position)) > 1)[-1]]
+    assert any(abs(span.end_s - last_slip_s) < 180 for span in finding.spans)
 
 
 def test_an_upset_that_comes_and_goes_in_a_slow_loop_is_no_slip():
@@ -173,7 +176,9 @@ def test_a_valve_stroked_in_manual(test, valve, expected):
 
 @pytest.mark.parametrize(("valve", "expected"), [(Valve(), []), (Valve(3.0), ["dead_band"])])
 def test_a_second_lag_is_told_from_a_band_in_a_ramp_test(valve, expected):
-    slow = replace(FLOW, model=Model(1.2, (60.0, 45.0), 10.0), sensor=Sensor(noise=0.01))
+    slow = replace(
+        FLOW, model=Model(1.2, (60.0, 45.0), 10.0), sensor=Sensor(noise=0.01), load=drift(0.1, 3000)
+    )
     assert codes(valve_outcome(as_loop(run(slow, 0.55, manual=ramps, valve=valve)))) == expected
 
 
