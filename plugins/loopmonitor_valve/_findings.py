@@ -110,11 +110,14 @@ def sizing(loop: LoopData, settings: ValveSettings, charts: bool) -> Finding | N
     if not loop.op_span or np.count_nonzero(loop.usable) < max(_FEWEST_SAMPLES, 0.5 * closed.sum()):
         return None
     opening = 100 * (loop.op[loop.usable] - (loop.spec.op_range or (0.0,))[0]) / loop.op_span
-    usual, margin = float(np.median(opening)), settings.end_of_travel_pct
-    low = usual < 50
-    fraction = float(np.mean(opening < margin if low else opening > 100 - margin))
+    margin = settings.end_of_travel_pct
+    below, above = (
+        np.count_nonzero(end) / len(opening) for end in (opening < margin, opening > 100 - margin)
+    )
+    low, fraction = below > above, float(max(below, above))
     if fraction < settings.end_of_travel_fraction:
         return None
+    usual = float(np.median(opening))
     if low:
         end, where = Span(0.0, margin), f"below {margin:g} %"
         reading = "too large: near its seat it controls coarsely and wears"

@@ -30,9 +30,10 @@ def last_direction(position: Floats) -> Floats:
     A valve that slips by J as it breaks free stands at `backlash + J * last_direction`: the model of Kano
     et al. (2004), but for stops that are no reversal. So J can be found by linear regression.
     """
-    move = np.diff(position, prepend=position[:, :1])
+    now, before = position[:, 1:], position[:, :-1]
     # The latest move has the largest code, and the code's lowest bit says which way it went.
-    codes = (2 * np.arange(position.shape[1], dtype=np.int32) + (move > 0)) * (move != 0)
+    codes = np.zeros(position.shape, np.int32)
+    codes[:, 1:] = (np.arange(2, 2 * position.shape[1], 2, dtype=np.int32) + (now > before)) * (now != before)
     latest = np.maximum.accumulate(codes, axis=1)
     return ((latest & 1) - 0.5) * (latest > 0)
 

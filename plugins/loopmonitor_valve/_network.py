@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from operator import itemgetter
 
 import numpy as np
 
@@ -39,12 +40,12 @@ def weigh(
 ) -> Opinion:
     """Average an ensemble's opinions. `scales` are the OP units that each view's band is a share of."""
     numbers = _load(network)
-    evidence = np.array([[view[name] for name in numbers["names"].tolist()] for view in views])
-    x = np.clip(np.nan_to_num((evidence - numbers["mean"]) / numbers["spread"]), -FURTHEST, FURTHEST)
+    evidence = np.array(list(map(itemgetter(*numbers["names"].tolist()), views)))
+    x = ((evidence - numbers["mean"]) / numbers["spread"]).clip(-FURTHEST, FURTHEST).astype(np.float32)
+    x[np.isnan(x)] = 0
     for layer in range(3):
-        x = (np.maximum(x, 0) if layer else x) @ numbers[f"weights_{layer}"] + numbers[f"bias_{layer}"][
-            :, None
-        ]
+        x = (np.maximum(x, 0) if layer else x) @ numbers[f"weights_{layer}"]
+        x += numbers[f"bias_{layer}"][:, None]
     x[..., BAND] += np.log(scales or 1.0)
     trust, size_trust = _shares(x[..., TRUST]), _shares(x[..., SIZE_TRUST])
     band, slips, jump = ((size_trust * x[..., k]).sum(axis=1).mean() for k in (BAND, SLIPS, JUMP))
@@ -70,4 +71,4 @@ def _shares(x: Floats) -> Floats:
 @cache
 def _load(network: str) -> dict[str, Floats]:
     with (files("loopmonitor_valve") / f"{network}.npz").open("rb") as file, np.load(file) as stored:
-        return {key: value if key == "names" else value.astype(float) for key, value in stored.items()}
+        return {key: value if key == "names" else value.astype(np.float32) for key, value in stored.items()}

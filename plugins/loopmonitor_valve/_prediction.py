@@ -24,14 +24,15 @@ def prediction_evidence(
     """Compare the predictions, on means of `block` samples. A gain is the log of a ratio of variances."""
     block = max(min(block, int(stretch.valid.sum()) // 60), 1)
     valid = block_mean(stretch.valid, block) > 0.7
-    first = int(np.argmax(np.convolve(valid, np.ones(min(_MOST_ROWS, len(valid))), "valid")))
+    seen = np.concatenate([[0], np.cumsum(valid)])
+    first = int(np.argmax(seen[_MOST_ROWS:] - seen[:-_MOST_ROWS])) if len(valid) > _MOST_ROWS else 0
     part = slice(first * block, (first + _MOST_ROWS) * block)
     pv, op, sp, position, direction = (
         block_mean(x[..., part], block) for x in (stretch.pv, stretch.op, stretch.sp, position, direction)
     )
     valid = valid[first : first + _MOST_ROWS]
     period = stretch.period / block
-    usable = (valid & np.roll(valid, 1))[_SKIPPED:]
+    usable = valid[_SKIPPED:] & valid[_SKIPPED - 1 : -1]
     if usable.sum() < _FEWEST_ROWS:  # a record in tatters: the gaps are bridged, so take them too
         usable[:] = True
     rows = int(usable.sum())
@@ -42,7 +43,7 @@ def prediction_evidence(
         moving_mean(usable.astype(float), 6 * period) + TINY
     )
     weight = usable / np.sqrt(np.maximum(local, 0) + 0.3 * rms(change[usable]) ** 2)
-    slow = [_past(x - _trailing_mean(x, 2 * period), (1,)) for x in (pv, op)]
+    slow = [(x - _trailing_mean(x, 2 * period))[None, _SKIPPED - 1 : -1] for x in (pv, op)]
     linear = [_past(pv, _LINEAR_LAGS), _past(op, _LINEAR_LAGS), _past(sp, (0, 1, 2, 3, 5, 8)), *slow]
     basis = _orthonormal(np.vstack([*linear, np.ones(len(change))]) * weight)
     target = change * weight
@@ -123,18 +124,18 @@ def _past(x: Floats, lags: tuple[int, ...]) -> Floats:
 
 
 def _trailing_mean(x: Floats, width: float) -> Floats:
-    total = np.concatenate([[0.0], np.cumsum(x)])
-    last = np.arange(1, len(x) + 1)
-    first = np.maximum(last - max(int(width), 2), 0)
-    return (total[last] - total[first]) / (last - first)
+    count, total = max(int(width), 2), x.cumsum()
+    total[count:] = total[count:] - total[:-count]
+    return total / np.minimum(np.arange(1, len(x) + 1), count)
 
 
 def _orthonormal(rows: Floats) -> Floats:
     """Orthonormal rows with the same span. The controller ties OP to PV, so some rows are redundant."""
-    rows = rows / (np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None] + 1e-8)
-    values, vectors = np.linalg.eigh(rows @ rows.T)
+    gram = rows @ rows.T
+    sizes = np.sqrt(gram.diagonal())[:, None] + 1e-8
+    values, vectors = np.linalg.eigh(gram / sizes / sizes.T)
     kept = values > 1e-8
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+    return (vectors[:, kept] / np.sqrt(values[kept]) / sizes).T @ rows
 
 
 def _rivals(pv: Floats, op: Floats, pv_past: Floats, op_past: Floats) -> Floats:

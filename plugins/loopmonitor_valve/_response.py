@@ -32,7 +32,7 @@ def response_evidence(
     kept = slice(1, int(np.searchsorted(harmonic, _HIGHEST_HARMONIC)))
     # Differences do not leak drift into the higher frequencies.
     moves = np.diff(signals) * (np.minimum(edge, 1) * stretch.valid[1:])
-    spectra, harmonic = fft.rfft(moves, size)[:, kept], harmonic[kept]
+    spectra, harmonic = fft.rfft(moves.astype(np.float32), size)[:, kept].astype(complex), harmonic[kept]
     pv, sp, op = spectra[:3]
     follow = np.vstack([op, spectra[3 : 3 + len(bands)]])
     slip = np.vstack([np.zeros_like(op), spectra[3 + len(bands) :]])
@@ -52,7 +52,7 @@ def response_evidence(
     power = np.add.reduceat(_power(pv), group)
     centre = np.add.reduceat(harmonic, group) / np.diff(group, append=len(pv))
     s = 2j * np.pi * centre[:, None, None]
-    models = (np.exp(-s * _DELAYS) / (1 + s * _LAGS[:, None])).reshape(len(centre), -1)
+    models = (np.exp(-s * _DELAYS) * (1 / (1 + s * _LAGS[:, None]))).reshape(len(centre), -1)
 
     evidence = _spread(pv, sp, op, harmonic)
     weights = {

@@ -17,7 +17,8 @@ def block_mean(x: NDArray[np.float64] | Mask, size: int) -> Floats:
     if size == 1:
         return np.asarray(x, dtype=float)
     count = x.shape[-1] // size
-    return x[..., : count * size].reshape(*x.shape[:-1], count, size) @ np.full(size, 1 / size)
+    blocks = x[..., : count * size].reshape(-1, size)
+    return (blocks @ np.full(size, 1 / size)).reshape(*x.shape[:-1], count)
 
 
 def moving_mean(x: Floats, width: float) -> Floats:
@@ -63,6 +64,12 @@ def turning_points(x: Floats, least: float) -> Indexes:
     """The peaks and troughs, in turn, from which `x` comes back by more than `least`."""
     rising = np.diff(x) > 0
     candidates = np.concatenate([[0], np.flatnonzero(rising[1:] != rising[:-1]) + 1, [len(x) - 1]])
+    for _ in range(3):  # a wiggle inside its neighbours decides nothing, and numpy drops those faster
+        legs = np.abs(np.diff(x[candidates]))
+        inner = np.flatnonzero(legs[1:-1] < np.minimum(np.minimum(legs[:-2], legs[2:]), least))
+        if len(inner) < 50:
+            break
+        candidates = np.delete(candidates, np.concatenate([inner + 1, inner + 2]))
     values = x[candidates].tolist()
     turns, low, high, direction = [], 0, 0, 0
     for k, value in enumerate(values):

@@ -58,7 +58,7 @@ def find_sweeps(pv: Floats, op: Floats, sp: Floats | None, closed: Mask, least_p
     if turns:
         rest = np.abs(smooth[turns[-1] :] - smooth[turns[-1]])
         turns.append(turns[-1] + int(rest.argmax()))
-    legs = [_trimmed(smooth, a, b) for a, b in pairwise(turns)]
+    legs = [_trimmed(smooth, a, b) for a, b in pairwise(turns) if np.ptp(op[a : b + 1]) >= 0.8 * least_pct]
     legs = [
         (a, b) for a, b in legs if abs(op[b] - op[a]) >= 0.8 * least_pct and closed[a : b + 1].mean() > 0.9
     ]

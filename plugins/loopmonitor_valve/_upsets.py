@@ -12,13 +12,15 @@ _MOST_CUT = 0.4
 def between_upsets(pv: Floats, op: Floats, sp: Floats, usable: Mask) -> tuple[Indexes, Floats, Floats] | None:
     """The quiet samples, with their PV - SP and their OP joined up. None where there is nothing to cut."""
     error = np.where(usable, pv - sp, 0.0)
-    usual = quantile(np.abs(error[usable]), 0.75)
-    large = np.abs(error) > _LARGE * usual
+    size = np.abs(error)
+    usual = quantile(size[usable], 0.75)
+    large = size > _LARGE * usual
     if not usual or not large.any():
         return None
     quiet = usable.copy()
-    for part in true_runs((np.abs(error) > 2 * usual) | ~usable):
-        if large[part].any():
+    so_far = np.concatenate([[0], np.cumsum(large)])
+    for part in true_runs((size > 2 * usual) | ~usable):
+        if so_far[part.stop] > so_far[part.start]:
             # Any overshoot and creep take a few times as long as the first approach.
             quiet[max(part.start - 1, 0) : part.stop + 4 * int(usable[part].sum()) + 5] = False
     kept = np.flatnonzero(quiet)
