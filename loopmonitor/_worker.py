@@ -29,7 +29,13 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 # glibc otherwise hands each array's pages back and faults them in again, which costs a tenth of the time.
-_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+# Growing the heap in huge pages saves a twentieth more. Other C libraries ignore these.
+_KEEP_MEMORY = {
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TOP_PAD_": str(2**24),
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+}
 _START_S = 300.0
 # The parent decides what an interrupt means, even during the imports.
 _START = (
