@@ -154,7 +154,8 @@ def _downstream(draw, p, inputs, neighbour, period):
     return setpoint, load, upset + wave * min(period / (2 * np.pi * p["lag"]), 1), forward
 
 
-def _compressed(x, door, deviation):
+def as_stored(x, door, deviation):
+    """`x` as a historian gives it back, after a swinging door or else an exception filter."""
     index, kept = np.arange(len(x)), (swinging_door if door else exception_filter)(x, deviation)
     return np.interp(index, index[kept], x[kept]) if door else x[np.maximum.accumulate(index * kept)]
 
@@ -177,7 +178,7 @@ def _historian(draw, pv, op, sp):
         door, signals = draw.chance(0.65), []
         for x, scale in ((pv, size), (op, op_size)):
             if draw.chance(0.85):
-                x = _compressed(x, door, scale * draw.size(0.04, 1))
+                x = as_stored(x, door, scale * draw.size(0.04, 1))
             signals.append(x)
         pv, op = signals
     if draw.chance(0.08):  # one tag is collected less often than the other
@@ -304,6 +305,6 @@ def compressed_example(seed: int) -> Example | None:
     if loop is None:
         return None
     door, share = draw.chance(0.65), draw.size(0.15, 1)
-    pv = _compressed(loop.pv, door, share * np.std(loop.pv - (0 if loop.sp is None else loop.sp)))
-    op = _compressed(loop.op, door, draw.sometimes(0.35, 0.1, 1) * share * np.std(loop.op))
+    pv = as_stored(loop.pv, door, share * np.std(loop.pv - (0 if loop.sp is None else loop.sp)))
+    op = as_stored(loop.op, door, draw.sometimes(0.35, 0.1, 1) * share * np.std(loop.op))
     return replace(loop, pv=pv, op=op)

@@ -14,9 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from valve_examples import as_stored
 
 import loopmonitor
-from loopmonitor.simulation import FAULTS, Valve, drift, exception_filter, random_case, swinging_door
+from loopmonitor.simulation import FAULTS, Valve, drift, random_case
 from loopmonitor.testing import analyse, make_loop
 
 FRICTION = {"stiction", "dead_band"}
@@ -46,13 +47,8 @@ def report_real_records(title, labels, codes_by_file):
 
 def compressed(record):
     """PV as a historian keeps it, with a deviation of half the error's spread."""
-    deviation, index = 0.5 * np.std(record.sp - record.pv), np.arange(len(record.pv))
-    if int(1000 * record.op[-1]) % 2:  # either method, by chance
-        kept = swinging_door(record.pv, deviation)
-        return replace(record, pv=np.interp(index, index[kept], record.pv[kept]))
-    return replace(
-        record, pv=record.pv[np.maximum.accumulate(index * exception_filter(record.pv, deviation))]
-    )
+    door = int(1000 * record.op[-1]) % 2  # either method, by chance
+    return replace(record, pv=as_stored(record.pv, door, 0.5 * np.std(record.sp - record.pv)))
 
 
 def slow_op(record):
